@@ -1,0 +1,98 @@
+"""Kalman steps for many filters at once. The filters lie along the last axis, the "lanes", so
+every operation is elementwise across them. A covariance with one lane is shared by all."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Mean = Float[Array, "state lanes"]
+Covariance = Float[Array, "state state lanes"]
+# What a linearisation gives: the predicted measurement, its covariance with the state, and its
+# own covariance without noise.
+Moments = tuple[
+    Float[Array, "out lanes"], Float[Array, "out state lanes"], Float[Array, "out out lanes"]
+]
+# The measurement as a function of the first two entries of the state.
+Measurement = Callable[[Float[Array, "2 *lanes"]], Float[Array, "out *lanes"]]
+
+
+def product(matrix: Array | np.ndarray, vectors: Array) -> Array:
+    """Σ_k matrix[:, k]·vectors[k], written out so that it fuses into one kernel."""
+    return sum((matrix[:, k] * vectors[k] for k in range(1, len(vectors))), matrix[:, 0] * vectors[0])
+
+
+def predict(mean: Mean, covariance: Covariance, transition: np.ndarray) -> tuple[Mean, Covariance]:
+    """F·x and F·P·Fᵀ. Entries (i, j) and (j, i) are the same sum, so P stays symmetric."""
+    size = len(transition)
+    pairs = np.einsum("ik,jl->ijkl", transition, transition)
+    pairs = ((pairs + pairs.swapaxes(0, 1)) / 2).reshape(size * size, size * size)
+    spread = pairs @ covariance.reshape(size * size, -1)
+    return product(transition[..., None], mean), spread.reshape(covariance.shape)
+
+
+def correct(
+    mean: Mean,
+    covariance: Covariance,
+    cross: Float[Array, "out state lanes"],
+    pull: Float[Array, "out lanes"],
+    shrink: Float[Array, "out out lanes"],
+) -> tuple[Mean, Covariance]:
+    """x + Cᵀ·pull and P − Cᵀ·shrink·C, for the cross-covariance C.
+
+    One Gaussian has pull = S⁻¹·innovation and shrink = S⁻¹; a mixture merges its components'.
+    """
+    for i in range(len(cross)):
+        mean = mean + cross[i] * pull[i]
+        covariance = covariance - shrink[i, i] * (cross[i, :, None] * cross[i])
+        for j in range(i):
+            outer = cross[i, :, None] * cross[j]
+            covariance = covariance - shrink[i, j] * (outer + outer.swapaxes(0, 1))
+    return mean, covariance
+
+
+def extended(measure: Measurement, mean: Mean, covariance: Covariance) -> Moments:
+    """The moments of the measurement, linearised by autodiff."""
+    predicted, linear = jax.linearize(measure, mean[:2])
+    axes = np.eye(2)[..., None] * jnp.ones_like(mean[:2])
+    jacobian = jnp.stack([linear(axis) for axis in axes], axis=1)
+    cross = product(jacobian[:, :, None], covariance[:2])
+    return predicted, cross, product(cross[:, :2, None], jacobian.swapaxes(0, 1))
+
+
+def unscented(measure: Measurement, mean: Mean, covariance: Covariance) -> Moments:
+    """The moments of the measurement by the unscented transform, with L + κ = 3.
+
+    Only the first two columns of the Cholesky factor move the measurement. The other sigma
+    points fall on the centre, whose weight then comes to 1/3 for any L: it is never negative.
+    """
+    first = covariance[0] * jax.lax.rsqrt(covariance[0, 0])
+    rest = covariance[1] - first * first[1]
+    columns = jnp.stack([first, rest * jax.lax.rsqrt(rest[1])])
+    signs = math.sqrt(3) * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+    points = mean[:2, None] + product(signs[None, :, :, None].swapaxes(1, 2), columns[:, :2, None])
+    values = measure(points)
+    predicted = values[:, 0] / 3 + sum(values[:, k] for k in range(1, 5)) / 6
+    slopes = (values[:, 1:3] - values[:, 3:]) * (math.sqrt(3) / 6)
+    away = values - predicted[:, None]
+    spread = sum(away[:, None, k] * away[:, k] * ((2 if k == 0 else 1) / 6) for k in range(5))
+    return predicted, product(slopes[:, :, None], columns), spread
+
+
+def innovation(
+    error: Float[Array, "out lanes"], spread: Float[Array, "out out lanes"], variance: Array
+) -> tuple[Float[Array, "out lanes"], Float[Array, "out out lanes"], Float[Array, " lanes"]]:
+    """S⁻¹·error, S⁻¹ and the log density of the error, for S = spread + variance·I with one or
+    two rows."""
+    total = spread + np.eye(len(error))[..., None] * variance
+    if len(error) == 1:
+        determinant, inverse = total[0, 0], 1 / total
+    else:
+        determinant = total[0, 0] * total[1, 1] - total[0, 1] * total[1, 0]
+        inverse = ((total[0, 0] + total[1, 1]) * np.eye(2)[..., None] - total) / determinant
+    pull = product(inverse, error)
+    distance = product(pull[None], error)[0]
+    return pull, inverse, -(distance + jnp.log((2 * math.pi) ** len(error) * determinant)) / 2

@@ -1,0 +1,82 @@
+"""Small dense matrices without LAPACK, whose calls cost more than their work at these sizes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
+    """The inverse of symmetric matrices, by Gauss-Jordan sweeps. Any further axes come last.
+
+    The result is symmetric to the bit, and does not depend on how rows and columns are scaled.
+    A matrix that is not positive definite gives NaN.
+    """
+    index = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def sweep(k: Array, m: Array) -> Array:
+        row = m[k]
+        scale = jax.lax.rsqrt(row[k])
+        edge = jnp.where(index == k, -1, row) * scale
+        outer = edge[:, None] * edge
+        return jnp.where((index[:, None] == k) | (index == k), 0, m) - outer
+
+    return -jax.lax.fori_loop(0, len(matrix), sweep, (matrix + matrix.swapaxes(0, 1)) / 2)
+
+
+def finite_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
+    """`invert`, and whether it succeeded. A failure gives the identity, and zero derivatives."""
+    valid = jnp.all(jnp.isfinite(invert(jax.lax.stop_gradient(matrix))))
+    return invert(jnp.where(valid, matrix, jnp.eye(len(matrix)))), valid
+
+
+def gram(design: Any, weights: Float[Array, "*batch n"]) -> Float[Array, "*batch p p"]:
+    """designᵀ·diag(weights)·design. A design on the host makes a whole batch one product."""
+    count, size = design.shape
+    if isinstance(design, np.ndarray):
+        outer = (design[:, :, None] * design[:, None, :]).reshape(count, size * size)
+        return (weights @ outer).reshape(*weights.shape[:-1], size, size)
+    return (design.T * weights[..., None, :]) @ design
+
+
+def weighted_fit(design: Any, values: Float[Array, " n"], weights: Float[Array, " n"]) -> Array:
+    """Weighted least squares, for a design whose columns are of order one."""
+    ridge = 1e-9 * jnp.sum(weights) * jnp.eye(design.shape[1])
+    return invert(gram(design, weights) + ridge) @ ((weights * values) @ design)
+
+
+def block_sums(values: Float[Array, "*batch n"], blocks: int) -> Float[Array, "*batch blocks"]:
+    """Sums over `blocks` consecutive stretches of nearly equal length."""
+    length = values.shape[-1]
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(block_sums(values.real, blocks), block_sums(values.imag, blocks))
+    if length <= 1024:
+        return values @ np.eye(blocks, dtype=values.dtype)[np.arange(length) * blocks // length]
+    width = -(-length // blocks)
+    return jnp.sum(pad_to(values, blocks * width).reshape(*values.shape[:-1], blocks, width), -1)
+
+
+def pad_to(values: Array, length: int) -> Array:
+    """Append zeros along the last axis."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])])
+
+
+def total(values: Array) -> Array:
+    """The sum along the last axis. As a product, it compiles and runs faster on a CPU."""
+    if values.shape[-1] > 4096:
+        return jnp.sum(values, axis=-1)
+    return values @ np.ones(values.shape[-1], values.dtype)
+
+
+def totals(*rows: Array) -> list[Array]:
+    """`total` of each of several real rows, in one pass."""
+    return list(total(jnp.stack(rows)))
+
+
+def running_sum(values: Array) -> Array:
+    """The cumulative sum along the last axis; a product if it is short, as for `total`."""
+    if values.shape[-1] > 256:
+        return jnp.cumsum(values, axis=-1)
+    return values @ np.triu(np.ones(values.shape[-1:] * 2, values.dtype))

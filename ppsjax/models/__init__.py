@@ -1,0 +1,1 @@
+"""Signals, noises, aliasing, likelihood and bounds."""

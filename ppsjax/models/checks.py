@@ -1,0 +1,66 @@
+"""Checks of settings, made at once and on the host. Traced values pass unchecked."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def parameter(value: Any) -> Any:
+    """A continuous setting as a floating array: a new value needs no new compilation, and optax
+    can update it. Host values stay in float64 until they are used."""
+    if value is None:
+        return None
+    if isinstance(value, jax.Array):
+        return value if jax.numpy.issubdtype(value.dtype, np.inexact) else value.astype(float)
+    if is_traced(value):
+        return jax.numpy.asarray(value, float)
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"expected a real number or an array of them, not {value!r}")
+    return np.asarray(value, np.float64)
+
+
+def require_integer(name: str, value: Any, low: int, high: int | None = None) -> None:
+    """Raise unless `value` is a Python integer from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        hint = "; under jit, make it a static argument" if is_traced(value) else ""
+        raise TypeError(f"{name} must be an integer, not {value!r}{hint}")
+    if int(value) < low or (high is not None and int(value) > high):
+        allowed = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, not {value}")
+
+
+def require_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> None:
+    """Raise unless every entry is finite and from `low` to `high`."""
+    if value is None or is_traced(value):
+        return
+    entries = np.asarray(value)
+    if not np.all(np.isfinite(entries) & (entries >= low) & (entries <= high)):
+        allowed = f" and from {low:g} to {high:g}" if np.isfinite(high) else f" and at least {low:g}"
+        raise ValueError(f"{name} must be finite{allowed if low > -np.inf else ''}, not {value}")
+
+
+def require_positive(name: str, value: Any) -> None:
+    """Raise unless every entry is finite and above zero."""
+    if value is None or is_traced(value):
+        return
+    if not np.all(np.isfinite(np.asarray(value)) & (np.asarray(value) > 0)):
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+def require_scalar(name: str, value: Any) -> None:
+    """Raise unless `value` is one number."""
+    if value is not None and np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, not shape {np.shape(value)}; use jax.vmap")
+
+
+def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
