@@ -1,5 +1,6 @@
 """How a batch is laid over a device: a CPU wants cache-sized pieces, a GPU one wide batch."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +38,12 @@ def choose(condition: Bool[Array, "*batch"], yes: PyTree, no: PyTree) -> PyTree:
 
 def regroup(tree: PyTree, axes: int, shape: tuple[int, ...]) -> PyTree:
     """Reshape the first `axes` axes of every leaf to `shape`."""
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[axes:]), tree)
+
+    def reshape(leaf: Array) -> Array:
+        merged = (math.prod(leaf.shape[:axes]),)
+        return leaf.reshape((merged if shape == (-1,) else shape) + leaf.shape[axes:])
+
+    return jax.tree.map(reshape, tree)
 
 
 def in_pieces(function: Callable[[Any], Any], batch: PyTree, most: int) -> PyTree:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..models.numerics import inner
+from .linalg import invert
+
 Mean = Float[Array, "state lanes"]
 Covariance = Float[Array, "state state lanes"]
 # What a linearisation gives: the predicted measurement, its covariance with the state, and its
@@ -22,7 +25,9 @@ Measurement = Callable[[Float[Array, "2 *lanes"]], Float[Array, "out *lanes"]]
 
 def product(matrix: Array | np.ndarray, vectors: Array) -> Array:
     """Σ_k matrix[:, k]·vectors[k], written out so that it fuses into one kernel."""
-    return sum((matrix[:, k] * vectors[k] for k in range(1, len(vectors))), matrix[:, 0] * vectors[0])
+    return sum(
+        (matrix[:, k] * vectors[k] for k in range(1, len(vectors))), matrix[:, 0] * vectors[0]
+    )
 
 
 def predict(mean: Mean, covariance: Covariance, transition: np.ndarray) -> tuple[Mean, Covariance]:
@@ -52,6 +57,24 @@ def correct(
             outer = cross[i, :, None] * cross[j]
             covariance = covariance - shrink[i, j] * (outer + outer.swapaxes(0, 1))
     return mean, covariance
+
+
+def inform(
+    mean: Mean, information: Covariance, rows: Array, precisions: Float[Array, "out lanes"]
+) -> tuple[Mean, Covariance, Float[Array, " lanes"]]:
+    """`correct` in information form, for many independent measurements, real or complex.
+
+    `rows` is (out, state + 1, lanes): the Jacobian, with the innovation as a last column. Also
+    returns the innovation's squared Mahalanobis distance.
+    """
+    rows = jax.lax.optimization_barrier(rows * jnp.sqrt(precisions + 1e-300)[:, None])
+    if len(rows) <= 16:
+        sums = sum((inner(row[:, None], row) for row in rows[1:]), inner(rows[0, :, None], rows[0]))
+    else:
+        sums = jnp.sum(inner(rows[:, :, None], rows[:, None]), axis=0)
+    information, score = information + sums[:-1, :-1], sums[-1, :-1]
+    change = product(invert(information), score)
+    return mean + change, information, sums[-1, -1] - product(score[None], change)[0]
 
 
 def extended(measure: Measurement, mean: Mean, covariance: Covariance) -> Moments:

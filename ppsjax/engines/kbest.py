@@ -37,7 +37,9 @@ def k_best(
     batch, rank = target.shape
     reach = jnp.array([0, 1, -1][:children], jnp.float32)[:, None, None]
 
-    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def step(
+        state: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
         # A survivor holds its integers so far, and the conditional means of the rest.
         paths, costs = state
         at, column, variance = row

@@ -56,7 +56,9 @@ def tone_frequency(z: Complex[Array, "rows n"], scales: ArrayLike = (1.0,)) -> A
     grid = wrap(jnp.arange(size) / size)
     spectra = power_spectrum(z, size) / length
     if len(z) > 1:
-        spectra = jnp.take_along_axis(spectra, jnp.rint(factors * grid * size).astype(int) % size, 1)
+        spectra = jnp.take_along_axis(
+            spectra, jnp.rint(factors * grid * size).astype(int) % size, 1
+        )
     start = grid[jnp.argmax(jnp.prod(spectra, axis=0))]
     return refine_peak(z, factors * (jnp.arange(length) - (length - 1) / 2), start, 1 / size)
 

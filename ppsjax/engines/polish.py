@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .linalg import total
 from ..models.noise import AbstractNoise
 from ..models.numerics import TAU, abs2, carrier, carrier_and_slope, inner, own_settings
-from .linalg import finite_inverse, gram, invert
+from .linalg import finite_inverse, gram, invert, total
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).
 PhaseModel = Callable[[Array], tuple[Array, Any]]

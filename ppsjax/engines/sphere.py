@@ -53,7 +53,14 @@ def sphere_decode(
 
     zeros, first = jnp.zeros_like(target), jnp.zeros((), int)
     start = _Walk(
-        first, zeros, jnp.zeros(rank, int), zeros, jnp.zeros(rank + 1), zeros, zeros[0] + jnp.inf, first
+        first,
+        zeros,
+        jnp.zeros(rank, int),
+        zeros,
+        jnp.zeros(rank + 1),
+        zeros,
+        zeros[0] + jnp.inf,
+        first,
     )
     end = jax.lax.while_loop(lambda w: (w.level >= 0) & (w.nodes < max_nodes), visit, start)
     return end.best, end.level < 0

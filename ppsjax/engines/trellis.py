@@ -39,7 +39,8 @@ def advance(metrics: Metrics, moves: Float[Array, " moves"], scores: Metrics) ->
         best, *others = arrivals(metrics, moves)
         for other in others:
             best = jnp.where(other > best, other, best)
-    return best + scores - jnp.max(metrics, axis=0)
+    best += scores
+    return best - jnp.max(best, axis=0)
 
 
 def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "time trials"]:

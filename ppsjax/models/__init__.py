@@ -1,1 +1,5 @@
 """Signals, noises, aliasing, likelihood and bounds."""
+
+from . import ranging as ranging
+from . import scan_theory as scan_theory
+from . import scans as scans

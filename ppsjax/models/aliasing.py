@@ -31,8 +31,13 @@ def _reduce(coeffs: Array) -> Array:
     terms = [coeffs[..., k, None] for k in range(order + 1)]
     for k in range(order, -1, -1):
         whole = jnp.floor(terms[k] * math.factorial(k) + 0.5)
-        terms[: k + 1] = [term - whole * integer_valued[j, k] for j, term in enumerate(terms[: k + 1])]
-    return jax.lax.select_n(jnp.broadcast_to(jnp.arange(order + 1), coeffs.shape), *jnp.broadcast_arrays(*terms, coeffs)[:-1])
+        terms[: k + 1] = [
+            term - whole * integer_valued[j, k] for j, term in enumerate(terms[: k + 1])
+        ]
+    return jax.lax.select_n(
+        jnp.broadcast_to(jnp.arange(order + 1), coeffs.shape),
+        *jnp.broadcast_arrays(*terms, coeffs)[:-1],
+    )
 
 
 @jax.jit

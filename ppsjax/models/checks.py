@@ -1,6 +1,8 @@
 """Checks of settings, made at once and on the host. Traced values pass unchecked."""
 
+import difflib
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -42,7 +44,9 @@ def require_range(name: str, value: Any, low: float = -np.inf, high: float = np.
         return
     entries = np.asarray(value)
     if not np.all(np.isfinite(entries) & (entries >= low) & (entries <= high)):
-        allowed = f" and from {low:g} to {high:g}" if np.isfinite(high) else f" and at least {low:g}"
+        allowed = (
+            f" and from {low:g} to {high:g}" if np.isfinite(high) else f" and at least {low:g}"
+        )
         raise ValueError(f"{name} must be finite{allowed if low > -np.inf else ''}, not {value}")
 
 
@@ -63,4 +67,12 @@ def require_scalar(name: str, value: Any) -> None:
 def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     """Raise unless `value` is one of `choices`."""
     if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        raise ValueError(f"{name}: {not_among(value, map(str, choices))}")
+
+
+def not_among(word: Any, valid: Iterable[str]) -> str:
+    """What to say of a mistyped word: the nearest valid one, and all of them."""
+    choices = {choice.lower(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(word).lower(), choices, n=1, cutoff=0.4)
+    hint = f"; did you mean {choices[nearest[0]]!r}?" if nearest else ""
+    return f"{word!r} is not valid{hint} (valid: {', '.join(choices.values())})"

@@ -1,0 +1,131 @@
+"""`ppsjax sweep`, `ppsjax plot` and `ppsjax replay`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ppsjax as pps
+
+from .common import cause, complain, option, plain_errors, start_jax
+
+Spec = Annotated[
+    str, typer.Argument(help="A bundled study's name, or a TOML file.", metavar="NAME|SPEC.toml")
+]
+
+
+def sweep(
+    study: Spec = "",
+    trials: Annotated[int | None, option("Trials at each point.", metavar="N")] = None,
+    out: Annotated[
+        Path | None, option("Folder for the results; results/NAME by default.", metavar="DIR")
+    ] = None,
+    seed: Annotated[int | None, option("Another seed than the study's.")] = None,
+    chunk: Annotated[
+        int | None, option("Trials at a time; by default what fits.", metavar="N")
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("Address of a Dask scheduler.", metavar="ADDRESS")
+    ] = None,
+    show: Annotated[bool, option("Print the spec, to copy and edit, and stop.", "--print")] = False,
+) -> None:
+    """Run a Monte Carlo study. Run it again to resume, or with more --trials to extend it.
+
+    With no study, lists the bundled ones.
+    """
+    import tomllib
+
+    from ..sweep.spec import bundled, spec_text
+    from .tables import print_results, print_table
+
+    with plain_errors():
+        if not study:
+            print_table(
+                ["study", "title"],
+                ((name, tomllib.loads(text)["title"]) for name, text in bundled().items()),
+            )
+            return
+        if show:
+            print(spec_text(study), end="")
+            return
+        start_jax()
+        changes = {
+            name: value for name, value in (("trials", trials), ("seed", seed)) if value is not None
+        }
+        loaded, folder = pps.load_study(study, **changes), out or Path("results") / Path(study).stem
+        try:
+            results = pps.run_study(loaded, folder, chunk=chunk, cluster=scheduler)
+        except (KeyboardInterrupt, OSError) as error:
+            interrupted = isinstance(error, KeyboardInterrupt)
+            reason = "interrupted" if isinstance(error, KeyboardInterrupt) else cause(error)
+            complain(
+                "error",
+                f"{reason}. Finished chunks are kept in {folder}; the same command resumes.",
+            )
+            raise typer.Exit(130 if interrupted else 1) from None
+        print_results(results)
+        print(f"Wrote {folder / 'results.csv'} and {folder / 'results.png'}")
+
+
+def plot(folder: Annotated[Path, typer.Argument(help="The folder of a finished sweep.")]) -> None:
+    """Draw a sweep's figures again from its results.csv, and print its table."""
+    from .tables import print_results
+
+    with plain_errors():
+        results = pps.load_results(folder)
+        results.save_figures(folder)
+        print_results(results)
+
+
+def _coordinate(text: str) -> tuple[str, Any]:
+    key, _, value = text.partition("=")
+    try:
+        return key, json.loads(value.lower())
+    except ValueError:
+        return key, value
+
+
+def replay(
+    study: Spec,
+    trial: Annotated[
+        int, option("Its number, such as a worst_trial from results.csv.", metavar="N")
+    ],
+    at: Annotated[
+        list[str] | None, option("The point, as snr_db=3; once for each key.", metavar="KEY=VALUE")
+    ] = None,
+    method: Annotated[str | None, option("A method's label; the first by default.")] = None,
+    save: Annotated[Path | None, option("Save the record.", metavar="NPY")] = None,
+) -> None:
+    """Run one trial of a study again. For a sweep's own seed, pass the study.toml in its folder."""
+    import numpy as np
+
+    from .tables import print_table
+
+    with plain_errors():
+        start_jax()
+        drawn, result = pps.load_study(study).replay(
+            trial, method, dict(map(_coordinate, at or []))
+        )
+        if hasattr(result, "coeffs"):
+            rows = [
+                (f"u{k}", *values)
+                for k, values in enumerate(zip(drawn.truth.coeffs, result.coeffs))
+            ]
+            rows += [
+                (name, getattr(drawn.truth, name), getattr(result, name))
+                for name in ("amplitude", "direction")
+                if hasattr(result, name)
+            ]
+        else:
+            rows = [
+                (f"phase {k}", *values)
+                for k, values in enumerate(zip(drawn.truth[0], result.phase))
+            ]
+        print_table(
+            ["", "truth", "estimate"],
+            ((name, f"{true:.10g}", f"{found:.10g}") for name, true, found in rows),
+        )
+        print(f"status: {result.status}")
+        if save is not None:
+            np.save(save, drawn.y)

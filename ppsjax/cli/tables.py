@@ -1,0 +1,123 @@
+"""Results as tables on the terminal."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def print_table(headers: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    """A table that is never cut to the terminal's width, so no digit is lost."""
+    table = Table(*(Text(header) for header in headers), box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=400).print(table)
+
+
+def with_error(value: float, std: float) -> tuple[str, str]:
+    """A value to the second digit of its uncertainty, and that uncertainty."""
+    if not (math.isfinite(value) and math.isfinite(std) and std > 0 and value):
+        return f"{value:.6g}", f"{std:.2g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip("."), f"{std:.2g}"
+
+
+def _terms(report: dict[str, Any]) -> list[tuple[str, str, str, str]]:
+    """Name, value, uncertainty and unit, for the direction and for each term of the phase."""
+    rows = []
+    if "direction_deg" in report:
+        rows.append(
+            (
+                "direction",
+                *with_error(report["direction_deg"], report["direction_deg_std"]),
+                "degrees",
+            )
+        )
+    kind = "derivatives" if report["derivatives"] else "coeffs"
+    for k, pair in enumerate(zip(report[kind], report[f"{kind}_std"])):
+        if kind == "coeffs":
+            name, unit = (
+                f"u{k}",
+                "cycles" + ("/sample" + str(k).translate(_SUPERSCRIPTS) * (k > 1)) * (k > 0),
+            )
+        else:
+            name = ("phase", "frequency", "chirp rate")[k] if k < 3 else f"derivative {k}"
+            unit = (
+                ("cycles", "Hz", "Hz/s")[k]
+                if k < 3
+                else f"Hz/s{str(k - 1).translate(_SUPERSCRIPTS)}"
+            )
+        rows.append((name, *with_error(*pair), unit))
+    return rows
+
+
+def print_fit(report: dict[str, Any]) -> None:
+    """One file's fit."""
+    first = report["start"]
+    print(
+        f"{report['file']}: samples {first} to {first + report['samples']}, values at sample {first}"
+    )
+    levels = [
+        ("amplitude", f"{report['amplitude']:.5g}", "", ""),
+        ("SNR", f"{report['snr_db']:.1f}", "", "dB"),
+    ]
+    print_table(["", "value", "± 1σ", "unit"], _terms(report) + levels)
+    if report["misfit"] > 1:
+        print(
+            f"model: not exact. The slow phase residual has {report['misfit']:.3g} times the power "
+            "that noise explains, and the uncertainties are widened to match."
+        )
+    print(f"status: {report['status'].lower()} ({report['message']})")
+
+
+def print_fits(reports: list[dict[str, Any]]) -> None:
+    """A row for each file."""
+    rows = []
+    for report in reports:
+        if "error" in report:
+            rows.append([report["file"], "error"])
+            continue
+        terms = [
+            f"{name} {value} ± {std} {unit}"
+            for name, value, std, unit in _terms(report)
+            if name not in ("phase", "u0")
+        ]
+        rows.append(
+            [
+                report["file"],
+                report["status"].lower(),
+                f"{report['snr_db']:.1f}",
+                f"{report['misfit']:.3g}",
+                ", ".join(terms),
+            ]
+        )
+    print_table(["file", "status", "SNR (dB)", "misfit", "estimates"], rows)
+
+
+def print_results(results: Any) -> None:
+    """A study's main figures and its thresholds."""
+    keys, rows = list(results.spec["grid"]), results.headline()
+    labels = list(dict.fromkeys(row["method"] for row in rows))
+    cells: dict[tuple[Any, ...], dict[str, str]] = {}
+    for row in rows:
+        cell = f"{row['mse_over_crb']:.3g} ({row['outliers']})"
+        if row["published_mse_over_crb"] is not None:
+            cell += f" [{row['published_mse_over_crb']:g}]"
+        cells.setdefault((*(row[key] for key in keys), row["parameter"]), {})[row["method"]] = cell
+    published = " [published MSE/CRB]" if results.spec.get("published") else ""
+    print(f"MSE/CRB (outliers in {rows[0]['trials']:,} trials){published}")
+    print_table(
+        [*keys, "parameter", *labels], ([*at, *map(row.get, labels)] for at, row in cells.items())
+    )
+    thresholds = results.thresholds()
+    print("Thresholds: the lowest SNR from which at most 1 trial in 1,000 is an outlier")
+    print_table(
+        list(thresholds[0]),
+        (["none" if v is None else v for v in row.values()] for row in thresholds),
+    )

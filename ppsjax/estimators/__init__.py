@@ -1,0 +1,1 @@
+"""The estimators: a short file for each method."""

@@ -1,0 +1,1 @@
+"""Estimators of direction and coefficients from a line of sensors."""

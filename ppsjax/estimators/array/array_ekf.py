@@ -1,0 +1,248 @@
+"""The extended Kalman filter on the amplitude, direction and coefficients."""
+
+import functools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ...engines.batching import in_pieces, regroup
+from ...engines.linalg import finite_inverse
+from ...models import basis
+from ...models.array import AbstractArray
+from ...models.checks import parameter, require_integer, require_positive
+from ...models.noise import AbstractNoise
+from ...models.numerics import abs2, carrier, own_settings
+from .. import parameter_filter
+from ..parameter_filter import Belief
+from ..polynomial.precision import unit_information
+from ..records import Records, as_chunk, blank, flatten, shrink
+from ..status import Status, either, first_fault
+from .inputs import array_inputs, array_records
+from .jahoce import check_jahoce, start_from_jahoce
+from .maximum_likelihood import local_model
+from .method import AbstractArrayMethod, ArrayCandidate, Geometry
+from .result import conventional
+
+_MEMORY = 16  # Snapshots over which the lock detector averages.
+
+
+class ArrayTrace(eqx.Module):
+    """The estimates after each snapshot."""
+
+    coeffs: Float[Array, "*batch samples terms"]
+    direction: Float[Array, "*batch samples"]
+    amplitude: Float[Array, "*batch samples"]
+    locked: Bool[Array, "*batch samples"]
+
+
+class ArrayFilterState(eqx.Module):
+    """All that `ArrayEKF` remembers. Its size does not grow with the stream."""
+
+    belief: Belief  # Over the amplitude, the direction's sine and the coefficients.
+    coherence: Array  # Running means of the power borne out, and of the power predicted.
+    variance: Array
+    scale: Array
+    fault: Array
+    ambiguity: Array
+    count: Array
+    """How many snapshots have been seen."""
+    geometry: Geometry | None
+    real: bool = eqx.field(static=True)
+
+    @property
+    @own_settings
+    def coeffs(self) -> Float[Array, "*batch terms"]:
+        """The coefficients, with n = 0 at the first snapshot."""
+        coeffs = conventional(self.belief.mean[..., 2:], self.count - 1, self.real)
+        return blank(coeffs, (self.fault != Status.OK)[..., None])
+
+    @property
+    def direction(self) -> Float[Array, "*batch"]:
+        """Radians from broadside."""
+        return blank(jnp.arcsin(jnp.clip(self.belief.mean[..., 1], -1, 1)), self.fault != Status.OK)
+
+    @property
+    @own_settings
+    def status(self) -> Status:
+        """OK unless the start was bad or ambiguous, or the filter is out of lock now."""
+        lost = first_fault(
+            (~_locked(self.coherence[..., 0], self.coherence[..., 1]), Status.LOST_LOCK)
+        )
+        return Status(either(self.fault, either(lost, self.ambiguity)))
+
+
+def _locked(borne: Array, predicted: Array) -> Array:
+    return borne > 0.4 * predicted
+
+
+class ArrayEKF(AbstractArrayMethod):
+    """Start from `JAHOCE` with a covariance of `inflation` times the CRBs (Algorithm 2), then run
+    an EKF over the snapshots (Algorithm 1). A step's cost is linear in the number of sensors.
+
+    - `window`: None starts from the whole record, offline. A number starts from that many
+      snapshots, online as in Remark 3. Either way the filter then runs from snapshot 0.
+    - `trace`: keep the estimates after each snapshot in `fit.trace`.
+
+    To stream, call `init` on the first snapshots, then `update`.
+
+    Source: Ouldali, Sadoudi and Messaoudi, "Estimating wideband polynomial phase signals in
+    sensor arrays using the extended Kalman filter".
+    """
+
+    window: int | None = eqx.field(default=None, static=True)
+    smoothing: int = eqx.field(default=32, static=True)
+    inflation: Any = eqx.field(default=30.0, converter=parameter)
+    trace: bool = eqx.field(default=False, static=True)
+
+    skips_missing: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.window is not None:
+            require_integer("window", self.window, 4)
+        require_integer("smoothing", self.smoothing, 2)
+        require_positive("inflation", self.inflation)
+
+    def check(self, order: int, length: int, array: AbstractArray) -> None:
+        check_jahoce("ArrayEKF", order, min(length, self.window or length), array)
+
+    def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
+        state, trace = self._run(records, order, geometry)
+        mean, log_likelihood = state.belief.mean, state.belief.log_likelihood
+        trace = trace if self.trace else None
+        return ArrayCandidate(
+            mean[:, 2:], mean[:, 1], mean[:, 0], state.ambiguity, log_likelihood, trace
+        )
+
+    def init(
+        self,
+        y: ArrayLike,
+        order: int,
+        *,
+        array: AbstractArray,
+        sample_rate: ArrayLike,
+        carrier: ArrayLike | None = None,
+        noise: AbstractNoise | None = None,
+    ) -> ArrayFilterState:
+        """Start a stream on its first snapshots. The arguments are those of `estimate_array`."""
+        return _init(self, order, *array_inputs(y, order, self, array, sample_rate, carrier, noise))
+
+    def update(self, state: ArrayFilterState, y: ArrayLike) -> tuple[ArrayFilterState, ArrayTrace]:
+        """Feed the next chunk, (..., sensors, samples). Returns the new state, and the estimates
+        after each snapshot. NaN and infinite samples are skipped."""
+        assert state.geometry is not None
+        return _update(
+            state, as_chunk(y, (*state.scale.shape, len(state.geometry.reach)), state.real)
+        )
+
+    def _run(
+        self, records: Records, order: int, geometry: Geometry
+    ) -> tuple[ArrayFilterState, ArrayTrace]:
+        head = records.part(0, self.window)
+        start = jax.vmap(functools.partial(self._start, order, geometry))
+        state = in_pieces(start, head, 2**14 // head.samples[0].size)
+        return _advance(state, geometry, records.samples, records.weights)
+
+    def _start(self, order: int, geometry: Geometry, head: Records) -> ArrayFilterState:
+        found = start_from_jahoce(head, order, geometry, self.smoothing)[0]
+        model = local_model(found.coeffs, found.sine, geometry, head.length, exact=False)[0]
+        phase, design = model(jnp.zeros(order + 2))
+        weights, wave = head.weights.ravel(), carrier(phase, head.real)
+        noise = head.noise.fit(head.samples.ravel() - found.amplitude * wave, weights)
+        bound = (
+            finite_inverse(unit_information(phase, design, weights, head.real))[0]
+            / found.amplitude**2
+        )
+        convert = basis.to_monomial(order, head.length)
+        bounds = jnp.hstack(
+            [
+                1 / (weights @ abs2(wave)),
+                bound[-1, -1],
+                jnp.diag(convert @ bound[:-1, :-1] @ convert.T),
+            ]
+        )
+        information = jnp.diag(noise.information(head.real) / (self.inflation * bounds))
+        belief = Belief(
+            jnp.hstack([found.amplitude, found.sine, found.coeffs]), information, jnp.zeros(())
+        )
+        coherence = jnp.full(2, found.amplitude**2 * len(geometry.reach) / 2)
+        return ArrayFilterState(
+            belief,
+            coherence,
+            noise.power,
+            head.scale,
+            head.fault,
+            found.ambiguity,
+            jnp.zeros((), int),
+            None,
+            head.real,
+        )
+
+
+def _advance(
+    state: ArrayFilterState, geometry: Geometry, y: Array, weights: Array
+) -> tuple[ArrayFilterState, ArrayTrace]:
+    """Algorithm 1, on a flat batch."""
+
+    def snapshot(x: Array, time: Array) -> Array:
+        phase = jax.vmap(geometry.phase, (1, 0, 0), 1)(x[2:], x[1], time[:, None])[..., 0]
+        return x[0] * carrier(phase, state.real)
+
+    def smooth(coherence: Array, now: Array) -> tuple[Array, Array]:
+        coherence += (now - coherence) / _MEMORY
+        return coherence, _locked(*coherence)
+
+    def run(piece: tuple[ArrayFilterState, Array, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
+        state, y, weights = piece
+        belief = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state.belief)
+        times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
+        belief, (means, powers) = parameter_filter.run(
+            snapshot, belief, times, y.T, weights.T, state.variance
+        )
+        coherence, locked = jax.lax.scan(smooth, state.coherence.T, powers)
+        means = jnp.moveaxis(means, -1, 0)
+        direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
+        trace = ArrayTrace(
+            means[..., 2:], direction, means[..., 0] * state.scale[:, None], locked.T
+        )
+        changes = (
+            jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief),
+            coherence.T,
+            state.count + len(times),
+        )
+        state = eqx.tree_at(lambda s: (s.belief, s.coherence, s.count), state, changes)
+        return state, jax.vmap(blank)(trace, state.fault != Status.OK)
+
+    return in_pieces(run, (state, y, weights), 64)
+
+
+def _with_geometry(state: ArrayFilterState, geometry: Geometry | None) -> ArrayFilterState:
+    """The geometry has no batch axes, so it is taken out while the rest is reshaped."""
+    return eqx.tree_at(lambda s: s.geometry, state, geometry, is_leaf=lambda x: x is None)
+
+
+@eqx.filter_jit
+@own_settings
+def _init(
+    method: ArrayEKF, order: int, y: Array, noise: AbstractNoise, geometry: Geometry
+) -> ArrayFilterState:
+    batch = y.shape[:-2]
+    records = array_records(flatten(y, batch, y.shape[-2:]), flatten(noise, batch), order)
+    return _with_geometry(regroup(method._run(records, order, geometry)[0], 1, batch), geometry)
+
+
+@eqx.filter_jit
+@own_settings
+def _update(state: ArrayFilterState, y: Array) -> tuple[ArrayFilterState, ArrayTrace]:
+    batch, geometry = state.scale.shape, state.geometry
+    assert geometry is not None
+    state, y = regroup((_with_geometry(state, None), y), len(batch), (-1,))
+    present = jnp.isfinite(y)
+    y = shrink(
+        jnp.where(present, y, 0).astype(float if state.real else complex),
+        state.scale[:, None, None],
+    )
+    state, trace = regroup(_advance(state, geometry, y, present.astype(float)), 1, batch)
+    return _with_geometry(state, geometry), trace

@@ -1,0 +1,55 @@
+"""The arguments of the array estimators, checked and made safe."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...models.array import UniformLinearArray, require_geometry
+from ...models.checks import require_integer
+from ...models.noise import AbstractNoise, GaussianNoise
+from ...models.numerics import own_settings, widen
+from ..polynomial.limits import require_length
+from ..records import Records, as_samples, prepare, require_broadcast
+from .method import AbstractArrayMethod, Geometry
+
+
+@own_settings
+def array_inputs(
+    y: Any, order: int, method: Any, array: Any, sample_rate: Any, carrier: Any, noise: Any
+) -> tuple[Any, AbstractNoise, Geometry]:
+    """The samples, the noise and the geometry, or an error that names what is wrong."""
+    y = as_samples(y, "y", ("sensors", "samples"))
+    require_integer("order", order, 1)
+    require_length(order, y.shape)
+    sensors = y.shape[-2]
+    require_geometry(array, sensors, sample_rate, carrier)
+    if not isinstance(method, AbstractArrayMethod):
+        raise TypeError(f"method must be one for arrays, such as ArrayEKF(), not {method!r}")
+    method.check(order, y.shape[-1], array)
+    noise = GaussianNoise() if noise is None else noise
+    if not isinstance(noise, GaussianNoise):
+        raise TypeError(f"noise must be GaussianNoise for an array, not {noise!r}")
+    require_broadcast("noise", noise, y.shape[:-2])
+    if carrier is not None and not jnp.iscomplexobj(y) and np.any(carrier != 0):
+        raise ValueError("carrier applies to complex baseband data; real channels take only 0")
+    reach = array.positions_of(sensors) * widen(sample_rate) / array.speed
+    offset = None if carrier is None else widen(carrier) / sample_rate
+    return (
+        y,
+        noise,
+        Geometry(reach, offset, array.gaps_across(sensors), isinstance(array, UniformLinearArray)),
+    )
+
+
+def array_records(y: Array, noise: AbstractNoise, order: int) -> Records:
+    """A flat batch made safe. A channel of zeros counts as a dead sensor."""
+
+    def one(y: Array, noise: AbstractNoise) -> Records:
+        alive = jnp.any((y != 0) & ~jnp.isnan(y), axis=-1)
+        y = jnp.where(alive[:, None] & (jnp.sum(alive) >= 2), y, jnp.nan)
+        return prepare(y, noise, None, None, 2 * (order + 2))
+
+    return jax.vmap(one)(y, noise)

@@ -1,0 +1,95 @@
+"""The default for arrays: add the sensors coherently, then polish the likelihood."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...engines.batching import in_pieces
+from ...engines.linalg import block_sums
+from ...engines.peak import analytic
+from ...engines.polish import polish
+from ...models import basis
+from ...models.noise import GaussianNoise
+from ...models.numerics import abs2, phasor
+from ..polynomial.search import search
+from ..records import Records
+from .locate import centred, locate, wavenumbers
+from .method import AbstractArrayMethod, ArrayCandidate, Geometry
+
+
+def _strongest_beam(z: Array, weights: Array, geometry: Geometry) -> tuple[Array, Array]:
+    """The output and weight of the strongest beam. As the frequency sweeps the wavenumber does
+    too, so the beam's wavenumber may drift linearly."""
+    length, reach, slopes = z.shape[-1], centred(geometry, weights)[1], wavenumbers(geometry)
+    blocks, count = min(8, length), len(slopes)
+    power = block_sums(abs2(phasor(-slopes[:, None] * reach) @ (z * weights)), blocks)
+    drifts = jnp.arange(-(count // 4), count // 4 + 1) * 2  # Grid steps over the record.
+    steps = jnp.rint(drifts[:, None] * ((jnp.arange(blocks) + 0.5) / blocks - 0.5)).astype(int)
+    paths = (jnp.arange(count)[:, None, None] + steps) % count
+    middle, drift = jnp.divmod(jnp.argmax(power[paths, jnp.arange(blocks)].sum(-1)), len(drifts))
+    path = slopes[middle] + drifts[drift] * (slopes[1] - slopes[0]) * jnp.linspace(
+        -0.5, 0.5, length
+    )
+    mass = jnp.sum(weights, axis=0)
+    beam = jnp.sum(z * weights * phasor(-reach[:, None] * path), axis=0)
+    return beam / jnp.where(mass > 0, mass, 1), mass
+
+
+def local_model(
+    coeffs: Array, sine: Array, geometry: Geometry, length: int, exact: bool
+) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], tuple[Array, Array]]]:
+    """Well-scaled parameters around a fit: the function from them to the phase and its autodiff
+    Jacobian, and the function from them to coefficients and sine."""
+    convert, n = basis.to_monomial(len(coeffs) - 1, length), jnp.arange(length, dtype=float)
+
+    def unpack(x: Array) -> tuple[Array, Array]:
+        return coeffs + convert @ x[:-1], sine + x[-1]
+
+    def phase(x: Array) -> Array:
+        return geometry.phase(*unpack(x), n, exact).ravel()
+
+    return lambda x: (phase(x), jax.jacfwd(phase)(x)), unpack
+
+
+class ArrayMaximumLikelihood(AbstractArrayMethod):
+    """The default: find the strongest beam, estimate the chirp in it, resolve its alias from the
+    spatial phase, and polish the likelihood of all the sensors together.
+
+    It takes any positions, and skips missing samples and dead sensors. With `exact_delays` it
+    fits true time delays in place of the first-order model.
+    """
+
+    exact_delays: bool = eqx.field(default=False, static=True)
+
+    skips_missing: ClassVar[bool] = True
+
+    def models_exact_delays(self) -> bool:
+        return self.exact_delays
+
+    def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
+        fixed, plan = jax.lax.stop_gradient((records, geometry))
+        z, most = analytic(fixed.samples), 2**16 // fixed.samples[0].size
+        beams = in_pieces(
+            lambda p: jax.vmap(lambda *a: _strongest_beam(*a, plan))(*p), (z, fixed.weights), most
+        )
+        beam = Records(*beams, GaussianNoise(), None, fixed.scale, fixed.fault)
+        central = search(beam, order, thorough=False)
+
+        def finish(record: Records, z: Array, central: Any) -> ArrayCandidate:
+            start = jax.lax.stop_gradient(
+                locate(z, jax.lax.stop_gradient(record.weights), central, plan)
+            )
+            model, unpack = local_model(
+                start.coeffs, start.sine, geometry, record.length, self.exact_delays
+            )
+            y, weights = record.samples.ravel(), record.weights.ravel()
+            x, amplitude = polish(
+                model, jnp.zeros(order + 2), start.amplitude, y, weights, GaussianNoise(1.0)
+            )
+            return ArrayCandidate(*unpack(x), amplitude, start.ambiguity)
+
+        return in_pieces(lambda piece: jax.vmap(finish)(*piece), (records, z, central), most)

@@ -1,0 +1,65 @@
+"""What the array methods share: the geometry they are given, and the answer they return."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.array import AbstractArray, array_phase
+from ..records import Records
+
+
+class Geometry(eqx.Module):
+    """An array in the units of the samples."""
+
+    reach: Float[Array, " sensors"]
+    """How many samples early each sensor hears a wave from 90°."""
+    offset: Array | None
+    """The carrier in cycles per sample, or None if the band is not known."""
+    gaps: int = eqx.field(static=True)
+    uniform: bool = eqx.field(static=True)
+
+    def phase(self, coeffs: Array, sine: Array, n: Array, exact: bool = False) -> Array:
+        """`ArraySignal.phase`, for the sine of the direction."""
+        offset = 0.0 if self.offset is None else self.offset
+        return array_phase(coeffs, self.reach * sine[..., None], offset, n, exact)
+
+    @property
+    def pitch(self) -> Array:
+        """The smallest gap between sensors."""
+        return (
+            jnp.ptp(self.reach) / self.gaps
+            if self.uniform
+            else jnp.diff(jnp.sort(self.reach)).min()
+        )
+
+
+class ArrayCandidate(eqx.Module):
+    """An array method's answer, in the units of its records."""
+
+    coeffs: Float[Array, "*batch terms"]
+    sine: Float[Array, "*batch"]
+    amplitude: Float[Array, "*batch"]
+    ambiguity: Array
+    """OK, or the status that names the kind of aliasing."""
+    log_likelihood: Float[Array, "*batch"] | None = None
+    trace: Any = None
+
+
+class AbstractArrayMethod(eqx.Module):
+    """The base of every method that `estimate_array` takes."""
+
+    skips_missing: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
+        """Estimate a flat batch of records, (batch, sensors, samples)."""
+
+    def check(self, order: int, length: int, array: AbstractArray) -> None:
+        """Raise if the method cannot take this problem."""
+
+    def models_exact_delays(self) -> bool:
+        """Whether the fit uses θ(n + τ) in place of the first-order model."""
+        return False

@@ -1,0 +1,1 @@
+"""Estimators of one polynomial-phase signal from one channel."""

@@ -1,0 +1,364 @@
+"""What the Kalman filters share: their state, the scan, and streaming.
+
+The state holds the phase's Taylor coefficients about the current sample, each modulo 1. They are
+the papers' derivatives over k!, and they never grow, so a stream can run for ever.
+"""
+
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ...engines.batching import choose, regroup
+from ...models import basis
+from ...models.aliasing import positive_frequency, reduce_coeffs
+from ...models.checks import parameter, require_integer, require_positive
+from ...models.noise import AbstractNoise, require_noise
+from ...models.numerics import TAU, own_settings, wrap
+from ...models.signal import PolynomialPhase
+from ..records import (
+    Records,
+    as_chunk,
+    as_parameters,
+    as_samples,
+    blank,
+    flatten,
+    prepare,
+    require_broadcast,
+    shrink,
+)
+from ..status import Status, either, first_fault
+from . import trust
+from .limits import require_length
+from .method import AbstractMethod, Candidate
+from .refine import waveform
+
+_MEMORY = 48  # Samples over which the lock detector averages.
+_LOCK = 0.4  # The share of the first amplitude that must stay coherent with the prediction.
+
+
+class InitialState(eqx.Module):
+    """A filter's start, in place of one from the data: the `signal` expected at sample 0, and
+    the standard deviation of each of its coefficients and of its amplitude."""
+
+    signal: PolynomialPhase
+    coeffs_std: Any = eqx.field(converter=parameter)
+    amplitude_std: Any = eqx.field(default=1e-3, converter=parameter)
+
+    def __check_init__(self) -> None:
+        require_positive("coeffs_std", self.coeffs_std)
+        require_positive("amplitude_std", self.amplitude_std)
+        if self.signal.batch_shape or self.coeffs_std.shape != self.signal.coeffs.shape:
+            raise ValueError(
+                "InitialState takes one signal and a coeffs_std for each of its coefficients; "
+                "use jax.vmap for a start that differs from record to record"
+            )
+
+
+class Trace(eqx.Module):
+    """A filter's estimates after each sample."""
+
+    coeffs: Float[Array, "*batch samples terms"]
+    """About sample 0. Far into a stream, use `phase` and `frequency`, which lose no digits."""
+    phase: Float[Array, "*batch samples"]
+    """Radians, wrapped."""
+    frequency: Float[Array, "*batch samples"]
+    """Cycles per sample, wrapped."""
+    amplitude: Float[Array, "*batch samples"]
+    impulse_probability: Float[Array, "*batch samples"]
+    locked: Bool[Array, "*batch samples"]
+
+
+class Lanes(NamedTuple):
+    """The prediction for the next sample, with one filter in each lane of the last axis."""
+
+    mean: Array
+    covariance: Array
+    log_likelihood: Array
+    coherence: Array  # A running mean of the samples' share in phase with the prediction.
+    lowest: Array  # The least coherence so far.
+
+
+class Seen(NamedTuple):
+    """What a step reports, after its update."""
+
+    local: Array
+    amplitude: Array
+    impulse: Array
+    log_likelihood: Array
+    coherence: Array
+
+
+def next_lanes(
+    lanes: Lanes, mean: Array, covariance: Array, evidence: Array, along: Array, present: Array
+) -> Lanes:
+    """Count one sample's log `evidence`, and its part `along` the prediction over the amplitude."""
+    coherence = lanes.coherence + present * (jnp.clip(along, -6, 8) - lanes.coherence) / _MEMORY
+    log_likelihood = lanes.log_likelihood + present * evidence
+    return Lanes(mean, covariance, log_likelihood, coherence, jnp.minimum(lanes.lowest, coherence))
+
+
+class FilterState(eqx.Module):
+    """All that a filter remembers. Its size does not grow with the stream."""
+
+    lanes: Lanes  # Each leaf is (*batch, hypotheses, ...).
+    reference: Array  # The first amplitude, over `scale`.
+    noise: AbstractNoise
+    scale: Array
+    fault: Array
+    count: Array
+    """How many samples have been seen."""
+    order: int = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
+
+    def best(self) -> Lanes:
+        """The likeliest hypothesis of each record."""
+        axis, pick = self.scale.ndim, jnp.argmax(self.lanes.log_likelihood, axis=-1)
+        return jax.tree.map(
+            lambda x: jnp.take_along_axis(x, pick[(..., *[None] * (x.ndim - axis))], axis).squeeze(
+                axis
+            ),
+            self.lanes,
+        )
+
+    @property
+    @own_settings
+    def local_coeffs(self) -> Float[Array, "*batch terms"]:
+        """The coefficients with n = 0 at the next sample. They lose no digits in a long stream."""
+        local = reduce_coeffs(self.best().mean[..., -self.order - 1 :])
+        return blank(local, (self.fault != Status.OK)[..., None])
+
+    @property
+    @own_settings
+    def coeffs(self) -> Float[Array, "*batch terms"]:
+        """The coefficients with n = 0 at the first sample of the stream."""
+        coeffs = basis.shift(self.local_coeffs, -self.count)
+        if self.real:
+            coeffs = positive_frequency(coeffs, 0 * self.count, self.count - 1)
+        return reduce_coeffs(coeffs)
+
+    @property
+    def locked(self) -> Bool[Array, "*batch"]:
+        """Whether the filter is following the signal now."""
+        return (self.best().coherence > _LOCK) & (self.fault == Status.OK)
+
+    @property
+    @own_settings
+    def status(self) -> Status:
+        """OK unless the start was bad or lock has been lost at some time. Twins are not weighed."""
+        return Status(
+            either(self.fault, first_fault((~(self.best().lowest > _LOCK), Status.LOST_LOCK)))
+        )
+
+
+class AbstractFilter(AbstractMethod):
+    """A method that works sample by sample, and so can stream: call `init`, then `update`."""
+
+    window: eqx.AbstractVar[int]
+    initial: eqx.AbstractVar[InitialState | None]
+    trace: eqx.AbstractVar[bool]
+
+    skips_missing: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _begin(self, head: Records, order: int) -> tuple[Array, Array, Array, AbstractNoise]:
+        """From the first samples: the mean (batch, hypotheses, state) and covariance of the
+        prediction for the next one, the amplitude (batch, hypotheses), and the noise."""
+
+    @abc.abstractmethod
+    def _begin_given(
+        self, initial: InitialState, scale: Array, noise: AbstractNoise
+    ) -> tuple[Array, Array]:
+        """One record's mean and covariance from the user's start."""
+
+    @abc.abstractmethod
+    def _step(
+        self,
+        amplitude: Array,
+        scale: Array,
+        noise: AbstractNoise,
+        lanes: Lanes,
+        sample: Array,
+        present: Array,
+    ) -> tuple[Lanes, Seen]:
+        """Update with one sample, and predict the next."""
+
+    def _shares_gains(self, real: bool) -> bool:
+        """Whether the covariance is the same for all records that have no gaps."""
+        return False
+
+    def __check_init__(self) -> None:
+        require_integer("window", self.window, 2, 1024)
+
+    def check(self, order: int, length: int, noise: AbstractNoise) -> None:
+        if self.initial is None:
+            require_integer("window", self.window, order + 2)
+        elif self.initial.signal.coeffs.shape != (order + 1,):
+            raise ValueError(f"initial must hold {order + 1} coefficients for order {order}")
+        else:
+            require_noise(noise, known=True)
+
+    def fit(self, records: Records, order: int) -> Candidate:
+        state, trace = self._run(records, order)
+        best = state.best()
+        coeffs = basis.shift(reduce_coeffs(best.mean[:, -order - 1 :]), -records.length)
+        return Candidate(coeffs, log_likelihood=best.log_likelihood, trace=trace)
+
+    def init(
+        self,
+        y: ArrayLike,
+        order: int,
+        noise: AbstractNoise | None = None,
+        *,
+        amplitude: ArrayLike | None = None,
+    ) -> FilterState:
+        """Start a stream on its first samples, (..., samples). Give at least `window` of them,
+        and the stream equals `estimate` on the whole record."""
+        y = as_samples(y, "y", ("samples",))
+        require_length(order, y.shape)
+        noise = self.default_noise() if noise is None else noise
+        require_noise(noise)
+        self.check(order, y.shape[-1], noise)
+        if self.initial is None and y.shape[-1] < self.window:
+            raise ValueError(f"y needs {self.window} samples to start: wait, or shorten window")
+        require_positive("amplitude", amplitude)
+        require_broadcast("noise", noise, y.shape[:-1])
+        require_broadcast("amplitude", parameter(amplitude), y.shape[:-1])
+        return _init(self, y, order, as_parameters(noise), parameter(amplitude))
+
+    def update(self, state: FilterState, y: ArrayLike) -> tuple[FilterState, Trace]:
+        """Feed the next chunk, (..., samples). Returns the new state, and the estimates after
+        each sample. NaN and infinite samples are skipped."""
+        return _update(self, state, as_chunk(y, state.scale.shape, state.real))
+
+    def _run(self, records: Records, order: int) -> tuple[FilterState, Trace | None]:
+        used = 0 if self.initial is not None else min(self.window, records.length)
+        state, trace = self._start(records.part(0, used), order)
+        if used < records.length:
+            rest = records.part(used, None)
+            state, later = self._advance(state, rest.samples, rest.weights)
+            trace = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), trace, later)
+        return state, trace if self.trace else None
+
+    def _start(self, head: Records, order: int) -> tuple[FilterState, Trace]:
+        size, length = head.samples.shape
+        if self.initial is None:
+            # A head with no samples gives a start that is wrong but finite, and then loses lock.
+            head = eqx.tree_at(lambda r: r.weights, head, head.weights + 1e-30)
+            mean, covariance, amplitude, noise = self._begin(head, order)
+            local = mean[..., -order - 1 :]
+            log_likelihood, found, error = jax.vmap(_review)(head, local, amplitude, noise)
+        else:
+            begin = jax.vmap(functools.partial(self._begin_given, self.initial))
+            mean, covariance = (x[:, None] for x in begin(head.scale, head.noise))
+            amplitude, noise = self.initial.signal.amplitude / head.scale[:, None], head.noise
+            log_likelihood, found = jnp.zeros((size, 1)), jnp.ones((size, 1))
+            error = head.samples
+        lanes = Lanes(mean, covariance, log_likelihood, found, found)
+        count = jnp.full(size, length)
+        state = FilterState(
+            lanes, amplitude, noise, head.scale, head.fault, count, order, head.real
+        )
+        best, n = state.best(), jnp.arange(length)
+        local = basis.shift(reduce_coeffs(best.mean[:, None, -order - 1 :]), n - length)
+        impulse = jax.vmap(_impulses)(noise, error) * head.weights
+        level = jnp.broadcast_to(amplitude.max(axis=1, keepdims=True), impulse.shape)
+        lock = jnp.broadcast_to(best.coherence[:, None], impulse.shape)
+        return state, _trace(state, Seen(local, level, impulse, lock, lock), n)
+
+    def _advance(self, state: FilterState, y: Array, weights: Array) -> tuple[FilterState, Trace]:
+        size, hypotheses = state.reference.shape
+        lanes = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), regroup(state.lanes, 2, (-1,)))
+        scale, noise, y, weights = jax.tree.map(
+            lambda x: jnp.repeat(x, hypotheses, axis=0).T, (state.scale, state.noise, y, weights)
+        )
+
+        def scan(lanes: Lanes, present: Array) -> tuple[Lanes, Seen]:
+            def step(lanes: Lanes, now: tuple[Array, Array]) -> tuple[Lanes, Seen]:
+                return self._step(state.reference.ravel(), scale, noise, lanes, *now)
+
+            return jax.lax.scan(step, lanes, (y, present))
+
+        def shared() -> tuple[Lanes, Seen]:
+            new, seen = scan(lanes._replace(covariance=first), jnp.ones((len(y), 1)))
+            return new._replace(
+                covariance=jnp.broadcast_to(new.covariance, lanes.covariance.shape)
+            ), seen
+
+        if self._shares_gains(state.real) and size * hypotheses > 1:
+            first = lanes.covariance[..., :1]
+            alike = jnp.all(jnp.abs(lanes.covariance - first) <= 1e-11 * jnp.abs(first))
+            lanes, seen = jax.lax.cond(
+                alike & jnp.all(weights > 0), shared, lambda: scan(lanes, weights)
+            )
+        else:
+            lanes, seen = scan(lanes, weights)
+        lanes, seen = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (lanes, seen))
+        lanes, seen = regroup((lanes, seen), 1, (size, hypotheses))
+        best = jax.tree.map(lambda x: x[:, 0], seen)
+        for k in range(1, hypotheses):  # At each sample, the likeliest hypothesis so far.
+            other = jax.tree.map(lambda x, k=k: x[:, k], seen)
+            best = choose(other.log_likelihood > best.log_likelihood, other, best)
+        trace = _trace(state, best, state.count[:, None] + jnp.arange(len(y)))
+        return eqx.tree_at(
+            lambda s: (s.lanes, s.count), state, (lanes, state.count + len(y))
+        ), trace
+
+
+def _impulses(noise: Any, error: Array) -> Array:
+    return getattr(noise, "impulse_probability", lambda w: jnp.zeros(w.shape))(error)
+
+
+def _review(
+    head: Records, local: Array, amplitude: Array, noise: AbstractNoise
+) -> tuple[Array, ...]:
+    """Each hypothesis's likelihood on the head and whether it stands above the noise, and the
+    residual of the first."""
+    order, length = local.shape[-1] - 1, head.length
+    waves = waveform(basis.shift(local, -length), length)
+    errors = head.samples - amplitude[:, None] * (waves.real if head.real else waves)
+    bases = jax.vmap(
+        lambda wave: trust.baseband(head.samples * head.limiter(), wave, head.weights)
+    )(waves)
+    found = trust.detected(bases.log_ratio, order, jnp.asarray(length, float))
+    return noise.log_prob(errors) @ head.weights, found.astype(float), errors[0]
+
+
+def _trace(state: FilterState, seen: Seen, n: Array) -> Trace:
+    local = reduce_coeffs(seen.local)
+    trace = Trace(
+        coeffs=reduce_coeffs(basis.shift(local, -n)),
+        phase=TAU * local[..., 0],
+        frequency=wrap(basis.derivative(local)[..., 0]),
+        amplitude=seen.amplitude * state.scale[:, None],
+        impulse_probability=seen.impulse,
+        locked=seen.coherence > _LOCK,
+    )
+    return jax.vmap(blank)(trace, state.fault != Status.OK)
+
+
+@eqx.filter_jit
+@own_settings
+def _init(
+    method: AbstractFilter, y: Array, order: int, noise: AbstractNoise, amplitude: Any
+) -> FilterState:
+    batch = y.shape[:-1]
+    inputs = (flatten(y, batch, y.shape[-1:]), *flatten((noise, amplitude), batch))
+    records = jax.vmap(functools.partial(prepare, weights=None, least=order + 2))(*inputs)
+    return regroup(method._run(records, order)[0], 1, batch)
+
+
+@eqx.filter_jit
+@own_settings
+def _update(method: AbstractFilter, state: FilterState, y: Array) -> tuple[FilterState, Trace]:
+    batch = state.scale.shape
+    state, y = regroup(state, len(batch), (-1,)), flatten(y, batch, y.shape[-1:])
+    present = jnp.isfinite(y)
+    y = shrink(
+        jnp.where(present, y, 0).astype(float if state.real else complex), state.scale[:, None]
+    )
+    return regroup(method._advance(state, y, present.astype(float)), 1, batch)

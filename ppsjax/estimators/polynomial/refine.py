@@ -1,0 +1,89 @@
+"""The likelihood polish, applied to the polynomial model of one record."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...engines.linalg import total
+from ...engines.polish import polish
+from ...models import basis
+from ...models.aliasing import phase_of, reduce_coeffs
+from ...models.noise import AbstractNoise, GaussianNoise
+from ...models.numerics import abs2, carrier, inner, magnitude, phasor, turns, wrap
+from ..records import Records
+
+Coeffs = Float[Array, " terms"]
+
+
+def waveform(coeffs: Array, length: int, real: bool = False) -> Array:
+    """The signal of unit amplitude."""
+    return carrier(phase_of(coeffs, jnp.arange(length, dtype=float)), real)
+
+
+def demodulate(y: Array, coeffs: Array) -> Array:
+    """y times the conjugate of the waveform."""
+    return y * jnp.conj(waveform(coeffs, y.shape[-1]))
+
+
+def projection(y: Array, wave: Array, weights: Array) -> Array:
+    """The real amplitude of `wave` that best explains `y`."""
+    return total(weights * inner(wave, y)) / (total(weights * abs2(wave)) + 1e-30)
+
+
+def robust_amplitude(record: Records, wave: Array) -> Array:
+    """`projection` under the record's own noise model, by reweighting."""
+    y, weights = record.samples, record.weights
+
+    def reweigh(amplitude: Array, _: None) -> tuple[Array, None]:
+        error = y - amplitude * wave
+        return projection(
+            y, wave, weights * record.noise.fit(error, weights).precision(error)
+        ), None
+
+    return jax.lax.scan(reweigh, projection(y, wave, weights * record.limiter()), length=3)[0]
+
+
+def climb(
+    coeffs: Coeffs,
+    y: Array,
+    weights: Array,
+    noise: AbstractNoise | None = None,
+    amplitude: Array | None = None,
+    tolerance: float = 1e-7,
+) -> tuple[Coeffs, Array]:
+    """The coefficients and amplitude at the nearest maximum of the likelihood, which is Gaussian
+    by default. Without `amplitude`, it and the constant phase start from a projection."""
+    order, length = len(coeffs) - 1, len(y)
+    coeffs = reduce_coeffs(jax.lax.stop_gradient(coeffs))
+    base, design = wrap(phase_of(coeffs, jnp.arange(length))), basis.orthonormal(order, length)
+    start = jnp.zeros(order + 1)
+    if amplitude is None:
+        gain = total(weights * y * phasor(-base)) / total(weights)
+        start = start.at[0].set(turns(gain))
+        amplitude = magnitude(gain) * (1 if jnp.iscomplexobj(y) else 2)
+    change, amplitude = polish(
+        lambda x: (base + design @ x, design),
+        start,
+        amplitude,
+        y,
+        weights,
+        noise or GaussianNoise(1.0),
+        tolerance,
+    )
+    change = change.at[0].add(jnp.where(amplitude < 0, 0.5, 0))
+    return coeffs + basis.to_monomial(order, length) @ change, jnp.abs(amplitude)
+
+
+def maximise_likelihood(coeffs: Coeffs, record: Records) -> tuple[Coeffs, Array]:
+    """`climb` under the record's own noise model, whose unknown parameters are fitted in turn."""
+    y, weights = record.samples, record.weights
+    found = climb(coeffs, y, weights * record.limiter())
+    if record.gaussian:
+        return found
+
+    def again(found: tuple[Coeffs, Array], _: None) -> tuple[tuple[Coeffs, Array], None]:
+        coeffs, amplitude = found
+        noise = record.noise.fit(y - amplitude * waveform(coeffs, len(y), record.real), weights)
+        return climb(coeffs, y, weights, noise, amplitude), None
+
+    return jax.lax.scan(again, found, length=1 if record.noise.known else 2)[0]

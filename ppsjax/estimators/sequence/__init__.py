@@ -1,0 +1,1 @@
+"""Trackers of a phase that wanders from sample to sample."""

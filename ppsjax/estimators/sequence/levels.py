@@ -1,0 +1,68 @@
+"""The signal and noise levels of a scan, estimated where the user gave none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import i0e, i1e
+from jaxtyping import Array, Float
+
+from ...engines.batching import in_pieces
+from ...models.numerics import abs2, magnitude
+from .evidence import Scans, posterior
+
+_SNRS_DB = np.arange(-15.0, 31.0, 3.0)
+JUDGED_SAMPLES = 512  # With amplitude and noise both unknown, the SNR comes from this many.
+
+
+def _mean(values: Array, weights: Array) -> Float[Array, "batch 1"]:
+    return jnp.sum(weights * values, -1, keepdims=True) / jnp.sum(weights, -1, keepdims=True)
+
+
+def _rice_variance(z: Array, amplitude: Array, weights: Array) -> Array:
+    """The noise variance from |z| alone, by expectation-maximisation."""
+    size, level = magnitude(z), jnp.abs(amplitude)
+    floor = jnp.finfo(size.dtype).eps ** 2
+
+    def step(variance: Array, _: None) -> tuple[Array, None]:
+        x = jnp.minimum(2 * size * level / variance, 1e3)
+        # Past x = 1000 the ratio of Bessel functions is 1 − 1/2x, which float32 would round away.
+        across = jnp.where(x < 1e3, 2 * size * level * (1 - i1e(x) / i0e(x)), variance / 2)
+        return _mean((size - level) ** 2 + across, weights) + floor, None
+
+    return jax.lax.scan(step, 2 * _mean((size - level) ** 2, weights) + floor, length=12)[0]
+
+
+def _likely_snr(z: Array, weights: Array, step_variance: Array) -> Array:
+    """The posterior mean of the SNR in decibels, for z of unit power, as a ratio."""
+    z, weights = z[:, :JUDGED_SAMPLES], weights[:, :JUDGED_SAMPLES]
+    decibels, ones = _SNRS_DB.astype(weights.dtype), jnp.ones_like(weights[:, :1])
+
+    def evidence(snr: Array) -> Array:
+        pull = Scans(z, weights, None, ones * snr / (1 + snr), ones / (1 + snr)).pull()
+        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], pull, 32)
+
+    return (
+        10
+        ** (decibels @ jax.nn.softmax(jax.lax.map(evidence, 10 ** (decibels / 10)), 0) / 10)[
+            :, None
+        ]
+    )
+
+
+def with_levels(
+    z: Array, weights: Array, amplitude: Array | None, variance: Array | None, step_variance: Array
+) -> tuple[Scans, Array]:
+    """The scans, and whether each has more power than noise alone would give it."""
+    total, count = _mean(abs2(z), weights), jnp.sum(weights > 0, axis=-1, keepdims=True)
+    if variance is None and amplitude is not None:
+        variance = _rice_variance(z, amplitude, weights)
+    elif variance is None:
+        variance = total / (1 + _likely_snr(z * jax.lax.rsqrt(total), weights, step_variance))
+        count = jnp.minimum(count, JUDGED_SAMPLES)
+    power = (
+        jnp.maximum(total - variance, total / 100)
+        if amplitude is None
+        else _mean(amplitude**2, weights)
+    )
+    heard = (total / variance - 1) * jnp.sqrt(count) > 3
+    return Scans(z, weights, amplitude, power, variance), heard[:, 0]

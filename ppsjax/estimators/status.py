@@ -1,0 +1,107 @@
+"""What became of each record."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..models.checks import is_traced
+
+# The codes are these positions. They are stored in results, so only ever append.
+MESSAGES = {
+    "OK": "the fit can be trusted",
+    "NO_DATA": "too few samples are left that are neither missing (NaN) nor zero; check the range",
+    "NOT_FINITE": "the record or its settings hold infinite or invalid values; "
+    "mark bad samples with NaN",
+    "MISSING_SAMPLES": "this method cannot skip missing (NaN) samples; use the default or a filter",
+    "NO_SIGNAL": "no signal of this order was found above the noise; check the order and the "
+    "range, use more samples, or try the default method",
+    "LOST_LOCK": "the fit does not follow the signal over the whole record; trim the record to "
+    "one chirp, raise the order, or try the default method",
+    "LIKELY_TWIN": "a twin with far-off coefficients fits almost as well, so trust the waveform "
+    "but not the coefficients; use more samples or a lower order",
+    "PRECISION_LIMIT": "floating-point coefficients cannot hold this phase over so many samples; "
+    "shorten the record or lower the order",
+    "SEARCH_LIMIT": "the exact search ran out of nodes; raise max_nodes or use the K-best search",
+    "TEMPORAL_ALIAS": "the array cannot tell this signal from its aliases, so the in-band alias is "
+    "returned; if you know the band, pass carrier",
+    "SPATIAL_ALIAS": "the sensors are too far apart for this frequency, so another direction "
+    "fits too; use a closer spacing",
+}
+
+
+class Status(eqx.Module):
+    """A code for each record. `str(status)` explains it, `status == Status.OK` compares it, and
+    `status[i]` picks a record."""
+
+    code: Int[Array, "*batch"]
+
+    OK: ClassVar[int] = 0
+    NO_DATA: ClassVar[int] = 1
+    NOT_FINITE: ClassVar[int] = 2
+    MISSING_SAMPLES: ClassVar[int] = 3
+    NO_SIGNAL: ClassVar[int] = 4
+    LOST_LOCK: ClassVar[int] = 5
+    LIKELY_TWIN: ClassVar[int] = 6
+    PRECISION_LIMIT: ClassVar[int] = 7
+    SEARCH_LIMIT: ClassVar[int] = 8
+    TEMPORAL_ALIAS: ClassVar[int] = 9
+    SPATIAL_ALIAS: ClassVar[int] = 10
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
+        return self.code.shape
+
+    @property
+    def name(self) -> Any:
+        """The name of the code: a string, or nested lists of them for a batch."""
+        return np.array(list(MESSAGES))[np.asarray(self.code)].tolist()
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to do: a string, or nested lists of them for a batch."""
+        return np.array(list(MESSAGES.values()))[np.asarray(self.code)].tolist()
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __iter__(self) -> Any:
+        return map(Status, self.code)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __eq__(self, other: Any) -> Any:
+        return jnp.equal(self.code, other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not eqx.is_array(self.code):
+            return f"Status({self.code!r})"
+        counts = np.bincount(np.ravel(self.code), minlength=len(MESSAGES))
+        return "\n".join(
+            f"{f'{count} × ' if self.shape else ''}{name}: {message}"
+            for count, (name, message) in zip(counts, MESSAGES.items())
+            if count
+        )
+
+
+def first_fault(*faults: tuple[Any, Any]) -> Array:
+    """The code of the first (condition, code) whose condition holds, or OK."""
+    code: Any = Status.OK
+    for condition, value in reversed(faults):
+        code = jnp.where(condition, value, code)
+    return code.astype(jnp.int32)
+
+
+def either(first: Array, second: Array) -> Array:
+    """The first code, unless it is OK."""
+    return first_fault((first != Status.OK, first), (True, second))

@@ -1,0 +1,1 @@
+"""Files to samples and a sample rate. Nothing here imports JAX."""

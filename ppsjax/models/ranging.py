@@ -1,0 +1,59 @@
+"""Phase to range, and ways to display a phase that wraps.
+
+Source: Meer, "Phase sequence estimation for laser line-scan imagery in the presence of Rayleigh
+fading", (8) and chapter VI.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .checks import require_choice, require_positive, require_range
+from .numerics import TAU, own_settings, widen, wrap_angle
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+@own_settings
+def ambiguity_interval(modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT) -> Array:
+    """The change of range that turns the phase once: speed/(2·f_m)."""
+    require_positive("modulation_hz", modulation_hz)
+    require_positive("speed", speed)
+    return speed / (2 * widen(modulation_hz))
+
+
+@own_settings
+def to_range(
+    phase: ArrayLike, modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT
+) -> Array:
+    """Range, up to a whole number of ambiguity intervals. A farther target lags in phase."""
+    return -widen(phase) / TAU * ambiguity_interval(modulation_hz, speed)
+
+
+@own_settings
+def to_phase(
+    distance: ArrayLike, modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT
+) -> Array:
+    """The wrapped phase of an echo from this range."""
+    return wrap_angle(-TAU * widen(distance) / ambiguity_interval(modulation_hz, speed))
+
+
+@own_settings
+def display(phase: ArrayLike, mapping: str = "triangle") -> Array:
+    """A brightness from 0 to 1 that does not jump where the phase wraps. Both mappings,
+    "triangle" and "cosine", halve the ambiguity interval."""
+    require_choice("mapping", mapping, ("triangle", "cosine"))
+    angle = wrap_angle(widen(phase))
+    return jnp.abs(angle) / math.pi if mapping == "triangle" else (1 - jnp.cos(angle)) / 2
+
+
+@own_settings
+def unwrap(phase: ArrayLike, threshold: float = 0.0) -> Array:
+    """Take out each jump of more than π along the last axis, if both of its samples are at least
+    `threshold` from zero. A higher threshold is fooled less often, and misses more wraps."""
+    require_range("threshold", threshold, 0, math.pi)
+    angle = wrap_angle(widen(phase))
+    near_edge = jnp.abs(angle) >= threshold
+    jumps = jnp.where(near_edge[..., 1:] & near_edge[..., :-1], jnp.rint(jnp.diff(angle) / TAU), 0)
+    return angle.at[..., 1:].add(-TAU * jnp.cumsum(jumps, axis=-1))

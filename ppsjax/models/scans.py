@@ -1,0 +1,89 @@
+"""Phase sequences, fading amplitudes and the demodulator of a laser line scanner.
+
+Source: Meer, "Phase sequence estimation for laser line-scan imagery in the presence of Rayleigh
+fading", chapters II and IV. Every function takes a `shape` with time last; phases are radians.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .checks import require_integer, require_positive, require_range
+from .numerics import TAU, own_settings, phasor, widen, wrap_angle
+from .simulation import random_walk
+
+# Our own vehicle, since the thesis's figure is lost: (share of the scan, height in feet). The
+# range ambiguity is 20 feet, so one foot is 0.31 rad.
+_VEHICLE = ((0.3, 0), (0.31, 4), (0.4, 4.5), (0.43, 8), (0.55, 8), (0.56, 5), (0.69, 5), (0.7, 0))
+
+
+@own_settings
+def constant_phase(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """A uniformly random phase that holds for the whole scan."""
+    start = jax.random.uniform(key, (*shape[:-1], 1), minval=-math.pi, maxval=math.pi)
+    return jnp.broadcast_to(start, shape)
+
+
+@own_settings
+def wrapped_walk(key: PRNGKeyArray, shape: tuple[int, ...], step_variance: ArrayLike) -> Array:
+    """A random walk on the circle from a uniform start: (14)."""
+    start, steps = jax.random.split(key)
+    return wrap_angle(constant_phase(start, shape) + random_walk(steps, shape, step_variance))
+
+
+@own_settings
+def tactical_phase(
+    key: PRNGKeyArray, shape: tuple[int, ...], roughness: ArrayLike = 0.31, correlated: bool = False
+) -> Array:
+    """A vehicle on flat ground, from a uniform start. `roughness` is the standard deviation of
+    white noise on the phase or, if `correlated`, of the steps of a random walk: (91)."""
+    require_range("roughness", roughness, 0)
+    start, surface = jax.random.split(key)
+    shares, heights = zip(*_VEHICLE)
+    profile = np.interp(np.linspace(0, 1, shape[-1]), shares, heights) * TAU / 20
+    rough = random_walk(surface, shape, 1.0) if correlated else jax.random.normal(surface, shape)
+    return wrap_angle(constant_phase(start, shape) + profile + roughness * rough)
+
+
+@own_settings
+def rayleigh_amplitude(
+    key: PRNGKeyArray, shape: tuple[int, ...], power: ArrayLike = 1.0, coherence: int = 1
+) -> Array:
+    """Rayleigh amplitudes with E[A²] = `power`, each held for `coherence` samples."""
+    require_positive("power", power)
+    require_integer("coherence", coherence, 1)
+    draws = jax.random.exponential(key, (*shape[:-1], -(-shape[-1] // coherence)))
+    return jnp.sqrt(power * jnp.repeat(draws, coherence, axis=-1)[..., : shape[-1]])
+
+
+@own_settings
+def perturb_amplitude(
+    key: PRNGKeyArray,
+    amplitude: ArrayLike,
+    in_phase_variance: ArrayLike,
+    quadrature_variance: ArrayLike | None = None,
+) -> Array:
+    """An estimate of the amplitude with Gaussian errors: A + a_I as in (89) or, given a
+    quadrature variance, |A + a_I + j·a_Q| as in (90)."""
+    require_range("in_phase_variance", in_phase_variance, 0)
+    require_range("quadrature_variance", quadrature_variance, 0)
+    along, across = jax.random.normal(key, (2, *np.shape(amplitude)))
+    estimate = amplitude + jnp.sqrt(widen(in_phase_variance)) * along
+    if quadrature_variance is None:
+        return estimate
+    return jnp.sqrt(estimate**2 + quadrature_variance * across**2)
+
+
+@own_settings
+def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Array:
+    """Z_k = (2/T)∫ S(t)·exp(−2πj·f·t) dt over each `dwell` samples: (20). `frequency` is in
+    cycles per sample. The image cancels exactly if 2·frequency·dwell is a whole number."""
+    s = widen(s)
+    require_integer("dwell", dwell, 1, s.shape[-1])
+    require_range("frequency, in cycles per sample,", frequency, 0, 0.5)
+    length = s.shape[-1] // dwell * dwell
+    mixed = s[..., :length] * phasor(-frequency * jnp.arange(length, dtype=float))
+    return 2 * mixed.reshape(*s.shape[:-1], -1, dwell).mean(axis=-1)

@@ -1,0 +1,125 @@
+"""The figures of a study, drawn from the rows of its results."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .style import COLOURS, MARKERS, panels
+
+Row = dict[str, Any]
+
+
+def _groups(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def _caption(row: Row, keys: list[str]) -> list[str]:
+    return [f"{key.split('.')[-1]} = {row[key]}" for key in keys]
+
+
+def _column(rows: list[Row], name: str) -> np.ndarray:
+    return np.array([np.nan if row[name] is None else row[name] for row in rows], float)
+
+
+def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
+    """The MSE of each method against the bound: a panel for each parameter and each setting of
+    the signal or noise. A lone panel gets the outlier rate beside it."""
+    varied = [key for key, values in spec["grid"].items() if len(values) > 1]
+    numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
+    x = "snr_db" if "snr_db" in varied or not numeric else numeric[-1]
+    by_line = [key for key in varied if key != x and key.startswith("method.")]
+    by_panel = [key for key in varied if key != x and key not in by_line]
+    shown = spec.get("plot", [])
+    rank = {name: k for k, name in enumerate(shown)}
+    settings = _groups(rows, lambda row: ", ".join(_caption(row, by_panel)))
+    cells = [
+        (caption, cell)
+        for caption, group in settings.items()
+        for cell in _groups(
+            sorted(group, key=lambda r: rank.get(r["parameter"], 0)), lambda r: r["parameter"]
+        ).values()
+    ]
+    count = max(len(cells), 2)
+    columns = len(shown) if len(shown) > 1 and len(settings) > 1 else 2 if count in (2, 4) else 3
+    figure, axes = panels(-(-count // columns), columns, (4.4, 3.5))
+    handles: dict[str, Any] = {}
+    for (caption, cell), ax in zip(cells, axes.flat):
+        lines = _groups(
+            sorted(cell, key=lambda row: row[x]),
+            lambda r: ", ".join([r["method"], *_caption(r, by_line)]),
+        )
+        for k, (label, line) in enumerate(lines.items()):
+            style = {
+                "color": COLOURS[k % 7],
+                "marker": MARKERS[k % 7],
+                "markersize": 3.5,
+                "linewidth": 1.2,
+            }
+            _draw_mse(ax, _column(line, x), line, label, style)
+            if len(cells) == 1:
+                _draw_outliers(axes.flat[1], _column(line, x), line, style)
+        bound = "one-sample CRB" if cell[0]["parameter"] == "phase" else "CRB"
+        ax.plot(_column(line, x), _column(line, "crb"), "k--", linewidth=1, label=bound, zorder=3)
+        ax.set(yscale="log", ylabel=f"MSE of {cell[0]['parameter']}")
+        ax.set_title(caption, fontsize=10)
+        handles |= dict(zip(*ax.get_legend_handles_labels()[::-1]))
+    for ax in axes.flat[:count]:
+        ax.set_xlabel("SNR (dB)" if x == "snr_db" else x)
+        ax.grid(alpha=0.3)
+    for ax in axes.flat[count:]:
+        ax.set_visible(False)
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside lower center",
+        ncols=min(len(handles), 2 * columns),
+        frameon=False,
+        fontsize=9,
+    )
+    figure.suptitle(" · ".join(filter(None, [spec.get("title"), f"{rows[0]['trials']:,} trials"])))
+    return figure
+
+
+def _draw_mse(ax: Any, x: np.ndarray, line: list[Row], label: str, style: dict[str, Any]) -> None:
+    colour = style["color"]
+    ax.plot(x, _column(line, "mse"), label=label, **style)
+    ax.fill_between(
+        x,
+        _column(line, "mse_low"),
+        _column(line, "mse_high"),
+        color=colour,
+        alpha=0.15,
+        linewidth=0,
+    )
+    if np.isfinite(predicted := _column(line, "predicted_mse")).any():
+        ax.plot(x, predicted, ":", color=colour, linewidth=1)
+        ax.plot([], [], ":", color="grey", label="theory")
+    if np.isfinite(published := _column(line, "published_mse_over_crb")).any():
+        ax.plot(x, published * _column(line, "crb"), "x", color=colour, markersize=7)
+        ax.plot([], [], "x", color="grey", label="published")
+
+
+def _draw_outliers(ax: Any, x: np.ndarray, line: list[Row], style: dict[str, Any]) -> None:
+    ax.plot(x, _column(line, "outlier_rate"), **style)
+    low, high = _column(line, "outlier_low"), _column(line, "outlier_high")
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    ax.set_yscale("symlog", linthresh=1 / line[0]["trials"], linscale=0.5)
+    ax.set(ylim=(0, 1.2), ylabel="outlier rate")
+
+
+def example_figure(curves: dict[str, tuple[str, Any, Any]], point: Row) -> Figure:
+    """One trial: the true course of a quantity, and each method's estimate of it."""
+    figure, ((ax,),) = panels(1, 1, (8, 3.4))
+    name, truth, _ = next(iter(curves.values()))
+    ax.plot(truth, "k", linewidth=1.6, label="truth")
+    for k, (label, (_, _, estimate)) in enumerate(curves.items()):
+        ax.plot(estimate, color=COLOURS[k % 7], linewidth=0.9, label=label)
+    ax.set(xlabel="sample", ylabel=name)
+    ax.set_title(", ".join(["Trial 0", *_caption(point, list(point))]), fontsize=10)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure

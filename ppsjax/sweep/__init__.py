@@ -1,0 +1,1 @@
+"""Monte Carlo studies: specs, the runner, and stored results."""

@@ -1,0 +1,45 @@
+"""Chunks on the workers of a Dask cluster."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .chunks import Sums, compute
+from .store import Job
+from .study import Case, StudyError
+
+Task = tuple[Job, Case, int]  # With the size of chunk that it is compiled for.
+
+
+def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[Job, Sums]]:
+    """Results as they come. Dask runs the chunks of a lost worker again elsewhere."""
+    try:
+        import distributed
+    except ImportError:
+        raise StudyError('a cluster needs Dask: install ppsjax with the extra "cluster"') from None
+    with contextlib.ExitStack() as stack:
+        client = cluster
+        if not isinstance(cluster, distributed.Client):
+            try:
+                client = stack.enter_context(
+                    distributed.Client(cluster, timeout=10, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise StudyError(f"no Dask scheduler answers at {cluster} ({error})") from None
+        waiting, jobs = iter(tasks), {}
+        finished = distributed.as_completed(loop=client.loop)
+        stack.callback(lambda: client.cancel(list(jobs)))
+        while True:
+            # Keep every worker fed, without flooding the scheduler with a long study.
+            room = 4 * max(2, sum(client.nthreads().values())) - len(jobs)
+            for job, case, size in itertools.islice(waiting, max(room, 0)):
+                future = client.submit(
+                    compute, case, job.start, job.stop, size, pure=False, retries=2
+                )
+                jobs[future] = job
+                finished.add(future)
+            if not jobs:
+                return
+            future = next(finished)
+            yield jobs.pop(future), future.result()

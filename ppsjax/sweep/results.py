@@ -1,0 +1,100 @@
+"""The results of a study, in memory and as CSV."""
+
+import csv
+import io
+import itertools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .store import read_spec, write_atomically
+from .study import StudyError
+
+THRESHOLD_RATE = 1e-3
+_WORDS = ("method", "parameter")
+
+
+@dataclass(frozen=True)
+class Results:
+    """What `run_study` returns. `pandas.DataFrame(results.rows)` is a tidy table."""
+
+    rows: list[dict[str, Any]]
+    """One for each point, method and parameter: the rows of results.csv."""
+    spec: dict[str, Any]
+    """The study that made them."""
+
+    def thresholds(self) -> list[dict[str, Any]]:
+        """For each method and each point but for its SNR, the lowest SNR from which at most one
+        trial in 1,000 is an outlier. None if the highest SNR is still above that rate."""
+        keys = [key for key in self.spec["grid"] if key != "snr_db"] + ["method"]
+        groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+        for row in sorted(self.rows, key=lambda row: -row["snr_db"]):
+            groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+        summary = []
+        for values, rows in groups.items():
+            clean = itertools.takewhile(lambda row: row["outlier_rate"] <= THRESHOLD_RATE, rows)
+            summary.append(
+                dict(zip(keys, values))
+                | {"threshold_db": min((r["snr_db"] for r in clean), default=None)}
+            )
+        return summary
+
+    def headline(self) -> list[dict[str, Any]]:
+        """The rows that the study's `plot` names, or else those of each point's last parameter."""
+        if self.spec.get("plot"):
+            return [row for row in self.rows if row["parameter"] in self.spec["plot"]]
+        return list(
+            {
+                tuple(row[key] for key in (*self.spec["grid"], "method")): row for row in self.rows
+            }.values()
+        )
+
+    def figure(self) -> Any:
+        """A matplotlib figure of the MSE against the bound."""
+        from ..plot.study import study_figure
+
+        return study_figure(self.headline(), self.spec)
+
+    def save_tables(self, folder: Path) -> None:
+        """Write results.csv and thresholds.csv."""
+        for name, rows in (("results.csv", self.rows), ("thresholds.csv", self.thresholds())):
+            text = io.StringIO()
+            writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(
+                {k: f"{v:.9g}" if isinstance(v, float) else v for k, v in row.items()}
+                for row in rows
+            )
+            write_atomically(folder / name, text.getvalue().encode())
+
+    def save_figures(self, folder: str | os.PathLike[str]) -> None:
+        """Write results.png and results.pdf."""
+        from ..plot.style import rendered
+
+        figure = self.figure()
+        for kind in ("png", "pdf"):
+            write_atomically(Path(folder) / f"results.{kind}", rendered(figure, kind))
+
+
+def _value(text: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return {"": None, "True": True, "False": False}.get(text, text)
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The results that a finished run left in `folder`. Nothing is run again."""
+    folder = Path(folder)
+    spec = read_spec(folder)
+    if not (folder / "results.csv").exists():
+        raise StudyError(f"{folder} has no results.csv: run the sweep again to finish it")
+    with (folder / "results.csv").open(newline="", encoding="utf-8") as file:
+        rows = [
+            {k: v if k in _WORDS else _value(v) for k, v in row.items()}
+            for row in csv.DictReader(file)
+        ]
+    return Results(rows, spec)

@@ -1,0 +1,336 @@
+"""What a study simulates, how it calls a method, and how it scores the answer.
+
+The noise is fixed and the SNR sets the amplitude: A² = SNR·E|w|².
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray
+
+from ..estimators.array.estimate import estimate_array
+from ..estimators.polynomial.estimate import estimate
+from ..estimators.sequence.track import track_phase
+from ..models import scans
+from ..models.aliasing import is_outlier, reduce_coeffs
+from ..models.array import AbstractArray, ArraySignal, UniformLinearArray
+from ..models.bounds import crb
+from ..models.checks import (
+    parameter,
+    require_choice,
+    require_integer,
+    require_positive,
+    require_range,
+)
+from ..models.noise import AbstractNoise
+from ..models.numerics import wrap, wrap_angle
+from ..models.signal import AbstractSignal, PolynomialPhase
+from ..models.simulation import random_coeffs, random_walk, simulate
+
+
+class Trial(NamedTuple):
+    """One simulated record, what is true of it, and whatever else the method is told."""
+
+    y: Array
+    truth: Any
+    extra: Any = None
+
+
+class Score(NamedTuple):
+    """A batch of trials, scored. An estimate that is not finite counts as zero, and an outlier."""
+
+    errors: Array  # (trials, parameters).
+    squares: Array
+    outlier: Array
+    status: Array
+
+
+class AbstractScenario(eqx.Module):
+    """The base of a study's `signal`."""
+
+    samples: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require_integer("samples", self.samples, 2)
+
+    @abc.abstractmethod
+    def parameters(self) -> list[str]:
+        """The names of what is scored. The last is the one of most interest."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        """One trial."""
+
+    @abc.abstractmethod
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        """The method's result for a batch of trials."""
+
+    @abc.abstractmethod
+    def score(self, result: Any, trials: Trial) -> Score:
+        """Compare a batch of results with the truth."""
+
+    @abc.abstractmethod
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        """The Cramér-Rao bound of each parameter in one trial."""
+
+    def predicted(self, method: Any, snr_db: float) -> Array | None:
+        """The MSE that theory predicts for this method, if any."""
+        return None
+
+    def has_curves(self, method: Any) -> bool:
+        """Whether `curves` has something to show for this method."""
+        return False
+
+    def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
+        """For one trial's picture: a quantity's name, and its true and estimated course."""
+        raise NotImplementedError
+
+
+def _scored(errors: Array, truth: Array, outlier: Array, status: Array) -> Score:
+    failed = ~jnp.isfinite(errors)
+    errors = jnp.where(failed, -truth, errors)
+    return Score(errors, errors**2, outlier | jnp.any(failed, axis=-1), status)
+
+
+def _coeffs_or_region(value: Any) -> Any:
+    return value if isinstance(value, str) else parameter(value)
+
+
+def _terms(count: int) -> list[str]:
+    return [f"u{k}" for k in range(count)]
+
+
+class Chirps(AbstractScenario):
+    """Polynomial-phase signals, for the methods of `estimate`.
+
+    `coeffs` is a fixed list, of which the first `order` + 1 are used, or a region of
+    `random_coeffs` to draw from in each trial. With `amplitude_step_variance` the amplitude is a
+    random walk, and its last value is what is scored.
+    """
+
+    order: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    coeffs: Any = eqx.field(default="slow", converter=_coeffs_or_region)
+    real: bool = eqx.field(default=False, static=True)
+    amplitude_step_variance: Any = eqx.field(default=None, converter=parameter)
+
+    def __check_init__(self) -> None:
+        require_integer("order", self.order, 0)
+        require_choice("real", self.real, (False, True))
+        require_range("amplitude_step_variance", self.amplitude_step_variance, 0)
+        if isinstance(self.coeffs, str):
+            require_choice("coeffs", self.coeffs, ("slow", "anywhere"))
+        elif self.coeffs.ndim != 1 or len(self.coeffs) <= self.order:
+            raise ValueError(
+                f"coeffs must list at least {self.order + 1} numbers for order {self.order}"
+            )
+
+    def parameters(self) -> list[str]:
+        return ["amplitude", *_terms(self.order + 1)]
+
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        shape, wander, hiss = jax.random.split(key, 3)
+        if isinstance(self.coeffs, str):
+            region = "positive" if self.real and self.coeffs == "slow" else self.coeffs
+            coeffs = random_coeffs(shape, self.order, self.samples, region)
+        else:
+            coeffs = self.coeffs[: self.order + 1]
+        envelope = amplitude[None]
+        if self.amplitude_step_variance is not None:
+            envelope += random_walk(wander, (self.samples,), self.amplitude_step_variance)
+        clean = envelope * PolynomialPhase(coeffs, 1.0, self.real)(jnp.arange(self.samples))
+        y = clean + noise.sample(hiss, clean.shape, clean.dtype)
+        return Trial(y, PolynomialPhase(coeffs, amplitude, self.real), envelope)
+
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        return estimate(trials.y, self.order, method, noise)
+
+    def score(self, result: Any, trials: Trial) -> Score:
+        truth = jnp.column_stack([trials.extra[:, -1], reduce_coeffs(trials.truth.coeffs)])
+        error = reduce_coeffs(result.coeffs - trials.truth.coeffs)
+        outlier = is_outlier(error, self.samples)
+        if self.real:  # −u is the same cosine.
+            mirrored = reduce_coeffs(-result.coeffs - trials.truth.coeffs)
+            flip = outlier & ~is_outlier(mirrored, self.samples)
+            error, outlier = jnp.where(flip[:, None], mirrored, error), outlier & ~flip
+        amplitude = result.amplitude if result.trace is None else result.trace.amplitude[:, -1]
+        errors = jnp.column_stack([amplitude - truth[:, 0], error])
+        return _scored(errors, truth, outlier, result.status.code)
+
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        bound = crb(trial.truth, noise, self.samples)
+        return jnp.append(bound.amplitude, bound.coeffs)
+
+    def has_curves(self, method: Any) -> bool:
+        return getattr(method, "trace", False)
+
+    def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
+        return "amplitude", jnp.broadcast_to(trial.extra, trial.y.shape), result.trace.amplitude
+
+
+class ArrayChirps(AbstractScenario):
+    """One chirp on a line of sensors, for the methods of `estimate_array`. The fields are those of
+    `ArraySignal`, with the direction in degrees. An outlier has a wrong phase or alias, or is more
+    than half a beam off."""
+
+    coeffs: Any = eqx.field(converter=parameter)
+    direction_deg: Any = eqx.field(converter=parameter)
+    sensors: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    sample_rate: Any = eqx.field(converter=parameter)
+    array: AbstractArray = eqx.field(default_factory=lambda: UniformLinearArray(1.5, 1500.0))
+    carrier: Any = eqx.field(default=None, converter=parameter)
+    real: bool = eqx.field(default=False, static=True)
+    exact_delays: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        require_range("direction_deg", self.direction_deg, -90, 90)
+        require_positive("sample_rate", self.sample_rate)
+
+    def parameters(self) -> list[str]:
+        return ["amplitude", *_terms(len(self.coeffs)), "direction"]
+
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        signal = ArraySignal(
+            self.coeffs,
+            self.direction_deg * (np.pi / 180),
+            amplitude,
+            array=self.array,
+            sample_rate=self.sample_rate,
+            sensors=self.sensors,
+            carrier=0.0 if self.carrier is None else self.carrier,
+            real=self.real,
+            exact_delays=self.exact_delays,
+        )
+        return Trial(simulate(key, signal, noise, self.samples), signal)
+
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        settings = {"array": self.array, "sample_rate": self.sample_rate, "carrier": self.carrier}
+        return estimate_array(
+            trials.y, len(self.coeffs) - 1, method=method, noise=noise, **settings
+        )
+
+    def score(self, result: Any, trials: Trial) -> Score:
+        true = trials.truth
+        truth = jnp.column_stack([true.amplitude, true.coeffs, true.direction])
+        errors = jnp.column_stack([result.amplitude, result.coeffs, result.direction]) - truth
+        errors = errors.at[:, 1].set(wrap(errors[:, 1]))
+        astray = jnp.abs(jnp.sin(result.direction) - jnp.sin(true.direction)) > 1 / self.sensors
+        outlier = astray | is_outlier(errors[:, 1:-1], self.samples, reduce=False)
+        return _scored(errors, truth, outlier, result.status.code)
+
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        bound = crb(trial.truth, noise, self.samples)
+        return jnp.hstack([bound.amplitude, bound.coeffs, bound.direction])
+
+
+class PhaseScans(AbstractScenario):
+    """Phase sequences, for the methods of `track_phase`. The bound is that of one sample, which a
+    tracker can beat. An outlier has an RMS error over π/4.
+
+    - `phase`: "walk" (of `step_variance`), "constant", "tactical" or "tactical-correlated" (of
+      `roughness`).
+    - `fading`: Rayleigh amplitudes, each held for `coherence` samples.
+    - `amplitude`: what the tracker is told: "known", "unknown", or an estimate with "in-phase" or
+      "quadrature" errors of variance `amplitude_error`.
+    """
+
+    samples: int = eqx.field(default=100, static=True)
+    phase: str = eqx.field(default="walk", static=True)
+    step_variance: Any = eqx.field(default=0.1, converter=parameter)
+    roughness: Any = eqx.field(default=0.31, converter=parameter)
+    fading: bool = eqx.field(default=False, static=True)
+    coherence: int = eqx.field(default=1, static=True)
+    amplitude: str = eqx.field(default="known", static=True)
+    amplitude_error: Any = eqx.field(default=0.0, converter=parameter)
+
+    def __check_init__(self) -> None:
+        require_choice("phase", self.phase, ("walk", "constant", "tactical", "tactical-correlated"))
+        require_choice("amplitude", self.amplitude, ("known", "unknown", "in-phase", "quadrature"))
+        require_choice("fading", self.fading, (False, True))
+        require_integer("coherence", self.coherence, 1)
+        for name in ("step_variance", "roughness", "amplitude_error"):
+            require_range(name, getattr(self, name), 0)
+
+    def parameters(self) -> list[str]:
+        return ["phase"]
+
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        (course, fade, hiss, doubt), shape = jax.random.split(key, 4), (self.samples,)
+        if self.phase == "walk":
+            phase = scans.wrapped_walk(course, shape, self.step_variance)
+        elif self.phase == "constant":
+            phase = scans.constant_phase(course, shape)
+        else:
+            phase = scans.tactical_phase(course, shape, self.roughness, self.phase != "tactical")
+        level = jnp.full(shape, amplitude)
+        if self.fading:
+            level *= scans.rayleigh_amplitude(fade, shape, coherence=self.coherence)
+        y = level * jnp.exp(1j * phase) + noise.sample(hiss, shape, complex)
+        told = None if self.amplitude == "unknown" else level
+        if self.amplitude in ("in-phase", "quadrature"):
+            across = self.amplitude_error if self.amplitude == "quadrature" else None
+            told = scans.perturb_amplitude(doubt, level, self.amplitude_error, across)
+        return Trial(y, (phase, amplitude), told)
+
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        return track_phase(trials.y, method, trials.extra, noise)
+
+    def score(self, result: Any, trials: Trial) -> Score:
+        errors = wrap_angle(jnp.nan_to_num(result.phase) - trials.truth[0])
+        squares = jnp.mean(errors**2, axis=-1, keepdims=True)
+        outlier = squares[:, 0] > (np.pi / 4) ** 2
+        return Score(errors.mean(axis=-1, keepdims=True), squares, outlier, result.status.code)
+
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        return (noise.power / (2 * trial.truth[1] ** 2))[None]
+
+    def predicted(self, method: Any, snr_db: float) -> Array | None:
+        return method.predicted_mse(snr_db, self.fading)
+
+    def has_curves(self, method: Any) -> bool:
+        return True
+
+    def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
+        return "phase (rad)", trial.truth[0], result.phase
+
+
+class CustomSignals(AbstractScenario):
+    """Your own `AbstractSignal`. The SNR sets its `amplitude` field if it has one, and otherwise
+    scales the noise as for a signal of unit amplitude. A method is a function from one record to
+    a signal of the same class. An outlier is more than six bounds' deviations off."""
+
+    model: AbstractSignal
+    samples: int = eqx.field(static=True)
+
+    def parameters(self) -> list[str]:
+        return [
+            name + (str(k) if value.ndim else "")
+            for name, value in sorted(self.model.unknown_values().items())
+            for k in range(value.size)
+        ]
+
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        signal = self.model.with_values(self.model.unknown_values())
+        if hasattr(signal, "amplitude"):
+            signal = signal.with_values({"amplitude": amplitude})
+        else:
+            noise = noise.rescaled(1 / amplitude)
+        bound = ravel_pytree(crb(signal, noise, self.samples).unknown_values())[0]
+        return Trial(simulate(key, signal, noise, self.samples), signal.as_vector()[0], bound)
+
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        return jax.vmap(lambda y: method(y).as_vector()[0])(trials.y)
+
+    def score(self, result: Any, trials: Trial) -> Score:
+        errors = result - trials.truth
+        outlier = jnp.any(errors**2 > 36 * trials.extra, axis=-1)
+        return _scored(errors, trials.truth, outlier, jnp.zeros(len(errors), int))
+
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        return trial.extra

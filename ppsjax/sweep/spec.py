@@ -1,0 +1,199 @@
+"""Studies as TOML, in both directions. Format version 1."""
+
+import dataclasses
+import hashlib
+import importlib.resources
+import inspect
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+import ppsjax
+
+from ..models.noise import AbstractNoise
+from .scenarios import AbstractScenario
+from .study import Study, StudyError, plain, settings_of, unknown
+
+SPEC_VERSION = 1
+_PUBLISHED = ("method", "parameter", "snr_db", "mse_over_crb", "at")
+_BUNDLED = importlib.resources.files(__package__) / "studies"
+
+
+def bundled() -> dict[str, str]:
+    """The text of every bundled study, by name."""
+    files = sorted(
+        (f for f in _BUNDLED.iterdir() if f.name.endswith(".toml")), key=lambda f: f.name
+    )
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files}
+
+
+def spec_text(name: str | os.PathLike[str]) -> str:
+    """The TOML of a bundled study or of a file."""
+    if str(name) in bundled():
+        return bundled()[str(name)]
+    path = Path(name)
+    if path.is_file():
+        data = path.read_bytes()
+        return data.decode(
+            "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
+        )
+    if path.suffix or len(path.parts) > 1:
+        raise StudyError(f"{path}: no such file")
+    raise unknown("study", str(name), bundled())
+
+
+def load_study(name: str | os.PathLike[str], **changes: Any) -> Study:
+    """A bundled study by name, or one from a TOML file. `changes` replace its fields, as in
+    `load_study("quickstart", trials=100)`."""
+    text = spec_text(name)
+    try:
+        return dataclasses.replace(_study(tomllib.loads(text)), **changes)
+    except (TypeError, ValueError) as error:
+        raise StudyError(f"{name}: {error}") from None
+
+
+def require_version(place: str, version: Any, newest: int) -> None:
+    """Raise if a stored format is newer than this release."""
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise StudyError(
+            f"{place} has format version {version!r}, but this ppsjax reads up to {newest}: upgrade it"
+        )
+
+
+def _study(spec: dict[str, Any]) -> Study:
+    require_version("the spec", spec.pop("version", SPEC_VERSION), SPEC_VERSION)
+    _require_keys("the spec", spec, settings_of(Study), ("signal", "methods", "grid"))
+    spec["signal"] = _build("[signal]", spec["signal"], AbstractScenario)
+    if "noise" in spec:
+        spec["noise"] = _build("[noise]", spec["noise"], AbstractNoise)
+    if not isinstance(spec["methods"], list) or not isinstance(spec["grid"], dict):
+        raise StudyError("write a [[methods]] table for each method, and one [grid] table")
+    methods: dict[str, Any] = {}
+    for number, table in enumerate(spec["methods"], 1):
+        table = {"name": table} if isinstance(table, str) else dict(table)
+        label = str(table.pop("label", table.get("name")))
+        if label in methods:
+            raise StudyError(f"[[methods]] {number}: {label!r} is used twice; give each a label")
+        methods[label] = (
+            None if table == {"name": "default"} else _build(f"[[methods]] {number}", table)
+        )
+    for number, table in enumerate(spec.get("published", ()), 1):
+        _require_keys(f"[[published]] {number}", table, _PUBLISHED, _PUBLISHED[:-1])
+    grid = {}
+    for key, values in spec["grid"].items():  # TOML reads signal.order as a table in a table.
+        grid |= (
+            {f"{key}.{k}": v for k, v in values.items()}
+            if isinstance(values, dict)
+            else {key: values}
+        )
+    return Study(**spec | {"methods": methods, "grid": grid})
+
+
+def _require_keys(place: str, table: Any, valid: Any, needed: Any) -> None:
+    for key in table:
+        if key not in valid:
+            raise unknown(place, key, valid)
+    for key in needed:
+        if key not in table:
+            raise StudyError(f"{place}: {key} is missing")
+
+
+def _build(place: str, table: Any, base: type = eqx.Module) -> Any:
+    """The public class that `name` names, called with the table's other keys."""
+    if not isinstance(table, dict):
+        raise StudyError(f"{place} must be a table with a name")
+    classes = {
+        name: getattr(ppsjax, name)
+        for name in ppsjax.__all__
+        if name[0].isupper() and "Abstract" not in name
+    }
+    classes = {name: c for name, c in classes.items() if issubclass(c, base)}
+    if "name" not in table:
+        raise StudyError(f"{place}: name is missing, such as {next(iter(classes))!r}")
+    if table["name"] not in classes:
+        methods = [
+            "default",
+            *(n for n, c in classes.items() if hasattr(c, "skips_missing") or hasattr(c, "track")),
+        ]
+        raise unknown(f"{place} name", table["name"], methods if base is eqx.Module else classes)
+    build, given = classes[table["name"]], {k: v for k, v in table.items() if k != "name"}
+    _require_keys(place, given, settings_of(build), ())
+    given = {k: _build(f"{place} {k}", v) if isinstance(v, dict) else v for k, v in given.items()}
+    try:
+        return build(**given)
+    except (TypeError, ValueError) as error:
+        raise StudyError(f"{place}: {re.sub(r'^.*__init__...', '', str(error))}") from None
+
+
+def describe(study: Study) -> dict[str, Any]:
+    """The study as a spec. Settings at their defaults are left out, so that a later release, with
+    more settings, describes it the same way."""
+    spec = {
+        "version": SPEC_VERSION,
+        "title": study.title,
+        "trials": int(study.trials),
+        "seed": int(study.seed),
+        "noise_known": study.noise_known,
+        "plot": list(study.plot),
+        "signal": _describe(study.signal),
+        "noise": _describe(study.noise),
+        "grid": dict(study.grid),
+        "methods": [
+            {"label": label} | (_describe(method) if method is not None else {"name": "default"})
+            for label, method in study.methods.items()
+        ],
+        "published": [dict(table) for table in study.published],
+    }
+    return {key: value for key, value in spec.items() if value not in ("", [])}
+
+
+def _describe(thing: Any) -> Any:
+    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
+        table = _origin(type(thing))
+        for field in dataclasses.fields(thing):
+            value = _describe(getattr(thing, field.name))
+            if field.name in settings_of(thing) and value is not None and value != field.default:
+                table[field.name] = value
+        return table
+    if callable(thing):
+        inner = inspect.unwrap(getattr(thing, "func", thing))
+        captured = [cell.cell_contents for cell in getattr(inner, "__closure__", None) or ()]
+        captured += [*getattr(thing, "args", ()), *getattr(thing, "keywords", {}).values()]
+        captured += getattr(inner, "__defaults__", None) or ()
+        values = [
+            _describe(v)
+            for v in captured
+            if isinstance(v, eqx.Module | str) or eqx.is_array_like(v)
+        ]
+        return _origin(inner) | (
+            {"captures": hashlib.sha256(repr(values).encode()).hexdigest()[:16]} if values else {}
+        )
+    value = plain(thing)
+    return (
+        value
+        if value is None
+        or isinstance(value, list | str)
+        or np.isrealobj(value)
+        and np.isscalar(value)
+        else repr(value)
+    )
+
+
+def _origin(thing: Any) -> dict[str, Any]:
+    """A name. The user's own code also gets a digest, so that changing it changes the study."""
+    module, name = (
+        getattr(thing, "__module__", ""),
+        getattr(thing, "__qualname__", type(thing).__name__),
+    )
+    if module.startswith("ppsjax."):
+        return {"name": name}
+    try:
+        source = inspect.getsource(thing).encode()
+    except (OSError, TypeError):
+        source = getattr(getattr(thing, "__code__", None), "co_code", b"")
+    return {"name": f"{module}.{name}", "digest": hashlib.sha256(source).hexdigest()[:16]}

@@ -1,0 +1,212 @@
+"""A study: a signal, a noise, some methods, and a grid to run them over."""
+
+import dataclasses
+import itertools
+import json
+import numbers
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..engines.batching import take
+from ..estimators.records import as_parameters
+from ..models.checks import not_among, require_integer
+from ..models.noise import AbstractNoise, GaussianNoise, require_noise
+from ..models.numerics import own_settings
+from .scenarios import AbstractScenario, Trial
+
+Point = dict[str, Any]
+
+
+class StudyError(ValueError):
+    """A study, or its folder, cannot be used. The message names the place and the remedy."""
+
+
+def unknown(place: str, word: Any, valid: Iterable[str]) -> StudyError:
+    """The error for a mistyped word."""
+    return StudyError(f"{place}: {not_among(word, valid)}")
+
+
+def settings_of(thing: Any) -> list[str]:
+    """The names that a module, or its class, is built from."""
+    if not dataclasses.is_dataclass(thing):
+        return []
+    return [f.name for f in dataclasses.fields(thing) if not f.name.startswith("_")]
+
+
+def plain(value: Any) -> Any:
+    """NumPy and JAX values as Python's."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else value
+
+
+class Case(eqx.Module):
+    """One method at one point, as the device needs it. Only shapes and structure are compiled."""
+
+    scenario: AbstractScenario
+    noise: AbstractNoise
+    told: AbstractNoise | None
+    method: Any
+    seed: Array
+    snr_db: Array
+
+    @own_settings
+    def trials(self, numbers: Array) -> Trial:
+        """Each trial depends on the seed, the point and its own number alone."""
+        key: PRNGKeyArray = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        amplitude = jnp.sqrt(self.noise.power * 10 ** (self.snr_db / 10))
+        return jax.vmap(
+            lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
+        )(numbers)
+
+    def run(self, trials: Trial) -> Any:
+        return self.scenario.run(self.method, trials, self.told)
+
+
+class Replay(NamedTuple):
+    """One trial run again: the record, the truth, and the method's result."""
+
+    trial: Trial
+    result: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A Monte Carlo study, for `run_study`.
+
+    - `signal`: `Chirps`, `ArrayChirps`, `PhaseScans` or `CustomSignals`.
+    - `methods`: from a label to a method; None is the default method.
+    - `grid`: lists of values for "snr_db", and for any "signal.X", "noise.X" or "method.X". Every
+      combination is a point, and all methods see the same records there.
+    - `noise`: Gaussian of unit variance by default. With `noise_known` the methods are given its
+      parameters; otherwise only its kind.
+    - `plot`: the parameters to draw. `published`: figures to show beside the results.
+    """
+
+    signal: AbstractScenario
+    methods: Mapping[str, Any]
+    grid: Mapping[str, Sequence[Any]]
+    noise: AbstractNoise = field(default_factory=lambda: GaussianNoise(1.0))
+    noise_known: bool = False
+    trials: int = 1000
+    seed: int = 0
+    title: str = ""
+    plot: Sequence[str] = ()
+    published: Sequence[Mapping[str, Any]] = ()
+
+    def __post_init__(self) -> None:
+        require_integer("trials", self.trials, 1, 2**31 - 1)
+        require_integer("seed", self.seed, 0, 2**32 - 1)
+        if not isinstance(self.signal, AbstractScenario):
+            raise StudyError(
+                f"signal must be a scenario such as Chirps(3, 199), not {self.signal!r}"
+            )
+        if not isinstance(self.noise_known, bool):
+            raise StudyError(f"noise_known must be true or false, not {self.noise_known!r}")
+        if isinstance(self.noise, GaussianNoise) and not self.noise.known:
+            object.__setattr__(self, "noise", GaussianNoise(1.0))
+        require_noise(self.noise, known=True)
+        if not isinstance(self.methods, Mapping) or not self.methods:
+            raise StudyError('methods must map labels to methods, such as {"LSU": LSU()}')
+        self._check_grid()
+        for point, label in itertools.product(self.points(), self.methods):
+            try:
+                self.case(point, label)
+            except (TypeError, ValueError) as error:
+                raise StudyError(f"grid, at {point}: {error}") from None
+        names = {
+            name
+            for p in self.points()
+            for name in self._apply(self.signal, "signal", p).parameters()
+        }
+        for name in self.plot:
+            if name not in names:
+                raise unknown("plot", name, sorted(names))
+
+    def _check_grid(self) -> None:
+        valid = ["snr_db"]
+        parts = [
+            ("signal", self.signal),
+            ("noise", self.noise),
+            *(("method", m) for m in self.methods.values()),
+        ]
+        valid += dict.fromkeys(
+            f"{part}.{name}" for part, thing in parts for name in settings_of(thing)
+        )
+        grid = {}
+        for key, values in self.grid.items():
+            if key not in valid:
+                raise unknown("grid", key, valid)
+            grid[key] = plain(list(values) if isinstance(values, range) else values)
+            if not isinstance(grid[key], list) or len({json.dumps(v) for v in grid[key]}) != max(
+                len(values), 1
+            ):
+                raise StudyError(f"grid: {key} must be a list of different values, not {values!r}")
+        if not all(
+            isinstance(v, numbers.Real) and np.isfinite(v) for v in grid.get("snr_db", [None])
+        ):
+            raise StudyError("grid: snr_db must be a list of numbers, such as [0, 5, 10]")
+        object.__setattr__(self, "grid", grid)
+
+    def points(self) -> list[Point]:
+        """Every combination of the grid's values, with the SNR changing fastest."""
+        keys = sorted(self.grid, key=lambda key: key == "snr_db")
+        return [
+            dict(zip(keys, values)) for values in itertools.product(*(self.grid[k] for k in keys))
+        ]
+
+    @staticmethod
+    def _apply(thing: Any, part: str, point: Point) -> Any:
+        changes = {
+            name: point[f"{part}.{name}"]
+            for name in settings_of(thing)
+            if f"{part}.{name}" in point
+        }
+        return dataclasses.replace(thing, **changes) if changes else thing
+
+    def case(self, point: Point, label: str) -> Case:
+        """What to run for one method at one point."""
+        noise = self._apply(self.noise, "noise", point)
+        kind = type(noise)() if type(noise).__module__.startswith("ppsjax.") else None
+        data = {key: value for key, value in point.items() if not key.startswith("method.")}
+        spelled = json.dumps(
+            jax.tree.map(lambda v: v if isinstance(v, str) else float(v), data), sort_keys=True
+        )
+        return Case(
+            as_parameters(self._apply(self.signal, "signal", point)),
+            as_parameters(noise),
+            as_parameters(noise) if self.noise_known else kind,
+            self._apply(self.methods[label], "method", point),
+            np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),  # type: ignore[arg-type]
+            np.asarray(point["snr_db"], np.float64),  # type: ignore[arg-type]
+        )
+
+    def replay(self, trial: int, method: str | None = None, at: Point | None = None) -> Replay:
+        """Run one trial again, to look at an outlier. `at` picks the point, as in
+        {"snr_db": 3}; `method` is a label, by default the first."""
+        require_integer("trial", trial, 0)
+        label = next(iter(self.methods)) if method is None else method
+        if label not in self.methods:
+            raise unknown("method", label, self.methods)
+        for key in at or {}:
+            if key not in self.grid:
+                raise unknown("at", key, self.grid)
+        matches = [
+            p for p in self.points() if all(p[key] == value for key, value in (at or {}).items())
+        ]
+        if len(matches) != 1:
+            raise StudyError(
+                f"at must pick one point of the grid {self.grid}, but it picks {len(matches)}"
+            )
+        with jax.enable_x64(True):
+            case = self.case(matches[0], label)
+            trials = case.trials(jnp.array([trial]))
+            return Replay(*jax.device_get(take((trials, case.run(trials)), 0)))
