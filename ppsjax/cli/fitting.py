@@ -9,6 +9,7 @@ import numpy as np
 
 import ppsjax as pps
 
+from ..estimators.messages import MESSAGES
 from ..io.quantities import parse_hertz
 from ..io.recording import Recording
 from .cache import run_cached
@@ -104,7 +105,8 @@ class Request:
         if self.is_array and rate is None:
             raise ValueError("an array needs the sample rate: give --rate")
         found = self._fit(recording)
-        status = pps.Status(found["code"])
+        name, message = list(MESSAGES.items())[found["code"]]
+        status = SimpleNamespace(name=name, message=message)
         # Above the order, derivatives are zero by the model.
         hertz, spread = (
             [*found[name].tolist(), 0.0, 0.0] if rate else [None] * 3

@@ -7,17 +7,16 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def print_table(headers: list[str], rows: Iterable[Iterable[Any]]) -> None:
     """A table that is never cut to the terminal's width, so no digit is lost."""
-    table = Table(*(Text(header) for header in headers), box=box.SIMPLE_HEAD)
+    table = Table(*headers, box=box.SIMPLE_HEAD)
     for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
-    Console(width=400).print(table)
+        table.add_row(*(str(cell) for cell in row))
+    Console(width=400, markup=False).print(table)
 
 
 def with_error(value: float, std: float) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """Kalman steps for many filters at once. The filters lie along the last axis, the "lanes", so
 every operation is elementwise across them. A covariance with one lane is shared by all."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..models.numerics import inner
-from .linalg import invert
+from .linalg import solve, stored
 
 Mean = Float[Array, "state lanes"]
 Covariance = Float[Array, "state state lanes"]
@@ -23,7 +23,7 @@ Moments = tuple[
 Measurement = Callable[[Float[Array, "2 *lanes"]], Float[Array, "out *lanes"]]
 
 
-def product(matrix: Array | np.ndarray, vectors: Array) -> Array:
+def product(matrix: Array | np.ndarray, vectors: Array | list[Array]) -> Array:
     """Σ_k matrix[:, k]·vectors[k], written out so that it fuses into one kernel."""
     return sum(
         (matrix[:, k] * vectors[k] for k in range(1, len(vectors))), matrix[:, 0] * vectors[0]
@@ -32,11 +32,11 @@ def product(matrix: Array | np.ndarray, vectors: Array) -> Array:
 
 def predict(mean: Mean, covariance: Covariance, transition: np.ndarray) -> tuple[Mean, Covariance]:
     """F·x and F·P·Fᵀ. Entries (i, j) and (j, i) are the same sum, so P stays symmetric."""
-    size = len(transition)
-    pairs = np.einsum("ik,jl->ijkl", transition, transition)
-    pairs = ((pairs + pairs.swapaxes(0, 1)) / 2).reshape(size * size, size * size)
-    spread = pairs @ covariance.reshape(size * size, -1)
-    return product(transition[..., None], mean), spread.reshape(covariance.shape)
+    rows, columns = np.triu_indices(len(transition))
+    pairs = transition[:, None, rows] * transition[:, columns]
+    pairs = (pairs + pairs.swapaxes(0, 1)) / np.where(rows == columns, 2, 1)
+    upper = [covariance[i, j] for i, j in zip(rows, columns)]
+    return product(transition[..., None], mean), product(pairs.swapaxes(1, 2)[..., None], upper)
 
 
 def correct(
@@ -50,13 +50,14 @@ def correct(
 
     One Gaussian has pull = S⁻¹·innovation and shrink = S⁻¹; a mixture merges its components'.
     """
+    pull, shrink = stored(pull), stored(shrink)
     for i in range(len(cross)):
         mean = mean + cross[i] * pull[i]
         covariance = covariance - shrink[i, i] * (cross[i, :, None] * cross[i])
         for j in range(i):
             outer = cross[i, :, None] * cross[j]
             covariance = covariance - shrink[i, j] * (outer + outer.swapaxes(0, 1))
-    return mean, covariance
+    return stored(mean), stored(covariance)
 
 
 def inform(
@@ -67,13 +68,17 @@ def inform(
     `rows` is (out, state + 1, lanes): the Jacobian, with the innovation as a last column. Also
     returns the innovation's squared Mahalanobis distance.
     """
-    rows = jax.lax.optimization_barrier(rows * jnp.sqrt(precisions + 1e-300)[:, None])
+    rows = rows * jnp.sqrt(precisions + 1e-30)[:, None]
+    parts = [
+        stored(part) for part in ((rows.real, rows.imag) if jnp.iscomplexobj(rows) else (rows,))
+    ]
     if len(rows) <= 16:
-        sums = sum((inner(row[:, None], row) for row in rows[1:]), inner(rows[0, :, None], rows[0]))
+        sums = functools.reduce(jnp.add, (row[:, None] * row for part in parts for row in part))
     else:
-        sums = jnp.sum(inner(rows[:, :, None], rows[:, None]), axis=0)
+        sums = functools.reduce(jnp.add, (jnp.sum(p[:, :, None] * p[:, None], 0) for p in parts))
+    sums = stored(sums)
     information, score = information + sums[:-1, :-1], sums[-1, :-1]
-    change = product(invert(information), score)
+    change = solve(information, score)
     return mean + change, information, sums[-1, -1] - product(score[None], change)[0]
 
 
@@ -83,7 +88,7 @@ def extended(measure: Measurement, mean: Mean, covariance: Covariance) -> Moment
     axes = np.eye(2)[..., None] * jnp.ones_like(mean[:2])
     jacobian = jnp.stack([linear(axis) for axis in axes], axis=1)
     cross = product(jacobian[:, :, None], covariance[:2])
-    return predicted, cross, product(cross[:, :2, None], jacobian.swapaxes(0, 1))
+    return predicted, stored(cross), product(cross[:, :2, None], jacobian.swapaxes(0, 1))
 
 
 def unscented(measure: Measurement, mean: Mean, covariance: Covariance) -> Moments:
@@ -92,17 +97,20 @@ def unscented(measure: Measurement, mean: Mean, covariance: Covariance) -> Momen
     Only the first two columns of the Cholesky factor move the measurement. The other sigma
     points fall on the centre, whose weight then comes to 1/3 for any L: it is never negative.
     """
-    first = covariance[0] * jax.lax.rsqrt(covariance[0, 0])
+    first = covariance[0] / jnp.sqrt(covariance[0, 0])
     rest = covariance[1] - first * first[1]
-    columns = jnp.stack([first, rest * jax.lax.rsqrt(rest[1])])
-    signs = math.sqrt(3) * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-    points = mean[:2, None] + product(signs[None, :, :, None].swapaxes(1, 2), columns[:, :2, None])
-    values = measure(points)
-    predicted = values[:, 0] / 3 + sum(values[:, k] for k in range(1, 5)) / 6
-    slopes = (values[:, 1:3] - values[:, 3:]) * (math.sqrt(3) / 6)
-    away = values - predicted[:, None]
-    spread = sum(away[:, None, k] * away[:, k] * ((2 if k == 0 else 1) / 6) for k in range(5))
-    return predicted, product(slopes[:, :, None], columns), spread
+    second = rest / jnp.sqrt(rest[1])
+    along, across = math.sqrt(3) * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])[..., None]
+    values = stored(measure(mean[:2, None] + along * first[:2, None] + across * second[:2, None]))
+    centre, *others = (values[:, k] for k in range(5))
+    predicted = centre / 3 + functools.reduce(jnp.add, others) / 6
+    cross = (others[0] - others[1])[:, None] * first + (others[2] - others[3])[:, None] * second
+    squares = [(x - predicted)[:, None] * (x - predicted) for x in (centre, centre, *others)]
+    return (
+        predicted,
+        stored(cross * (math.sqrt(3) / 6)),
+        stored(functools.reduce(jnp.add, squares) / 6),
+    )
 
 
 def innovation(

@@ -4,23 +4,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .linalg import pad_to
+
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
 
 
-def _cheapest(costs: Float[Array, "candidates batch"], count: int) -> Int[Array, "count batch"]:
-    """Indices of the `count` least costs, in order.
+def _cheapest(
+    costs: Float[Array, "candidates batch"], errors: Float[Array, "candidates batch"], count: int
+) -> tuple[Int[Array, "count batch"], Float[Array, "count batch"], Float[Array, "count batch"]]:
+    """The indices of the `count` least costs in order, with those costs and their errors.
 
-    Up to 32 candidates, comparing all pairs is two vectorised kernels and twice as fast as
+    Up to 32 candidates, comparing all pairs vectorises on any device and is twice as fast as
     `top_k`. The index in the low bits of each cost breaks ties.
     """
     if len(costs) > 32:
-        return jax.lax.top_k(-costs.T, count)[1].T
+        least, index = jax.lax.top_k(-costs.T, count)
+        return index.T, -least.T, jnp.take_along_axis(errors, index.T, axis=0)
     index = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
-    bits = (len(costs) - 1).bit_length()
-    keys = jax.lax.bitcast_convert_type(costs, jnp.int32) >> bits << bits | index
-    rank = jnp.sum(keys[:, None] < keys, axis=0, dtype=jnp.int32)
-    chosen = rank[:, None] == index[:count]
-    return jnp.sum(jnp.where(chosen, index[:, None], 0), axis=0, dtype=jnp.int32)
+    low = (1 << (len(costs) - 1).bit_length()) - 1
+    keys = jax.lax.bitcast_convert_type(costs, jnp.int32) & ~low | index
+    chosen = jnp.sum(keys[:, None] < keys, axis=0, dtype=jnp.int32)[:, None] == index[:count]
+    keys, errors = (
+        jnp.sum(jnp.where(chosen, x[:, None], 0), axis=0, dtype=jnp.int32)
+        for x in (keys, jax.lax.bitcast_convert_type(errors, jnp.int32))
+    )
+    costs, errors = (jax.lax.bitcast_convert_type(x, jnp.float32) for x in (keys & ~low, errors))
+    return keys & low, costs, errors
 
 
 def k_best(
@@ -31,40 +40,38 @@ def k_best(
     children: int = 2,
 ) -> tuple[Float[Array, "batch survivors rank"], Float[Array, "batch survivors"]]:
     """The integer vectors k of least (target − k)ᵀ C⁻¹ (target − k) found, and those costs,
-    cheapest first. C = L·diag(variances)·Lᵀ, and row i of `steps` is column i of L.
-    All in float32.
+    cheapest first. C = L·diag(variances)·Lᵀ, and row i of `steps` is column i of L. In float32.
     """
     batch, rank = target.shape
+    width = -(-rank // 8) * 8  # Whole SIMD registers.
     reach = jnp.array([0, 1, -1][:children], jnp.float32)[:, None, None]
+    first_row = jnp.arange(batch, dtype=jnp.uint32) * survivors
 
-    def step(
-        state: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        # A survivor holds its integers so far, and the conditional means of the rest.
-        paths, costs = state
-        at, column, variance = row
+    def branch(paths: Array, costs: Array, at: Array) -> tuple[Array, Array, Array]:
+        """A survivor holds its integers so far, and the conditional means of the rest."""
         mean = jax.lax.dynamic_index_in_dim(paths, at, 2, keepdims=False).T
         nearest = mean - jnp.rint(mean)
         errors = (nearest - reach * jnp.where(nearest < 0, -1, 1)).reshape(-1, batch)
-        totals = jnp.tile(costs, (children, 1)) + errors**2 / variance
-        kept = _cheapest(totals, survivors)
-        error = _pick(errors, kept, 0).T
-        paths = _pick(paths, (kept % survivors).T[..., None], 1)
+        return paths, jnp.tile(costs, (children, 1)) + errors**2 * precisions[at], errors
+
+    # The scan carries the children, not the survivors. Otherwise XLA fuses their making into the
+    # ranking, and makes each of them again for every comparison.
+    def step(
+        state: tuple[Array, Array, Array], at: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        paths, totals, errors = state
+        kept, costs, error = _cheapest(totals, errors, survivors)
+        parents = (first_row + kept.astype(jnp.uint32) % survivors).T
+        paths = paths.reshape(-1, width).at[parents].get(mode="promise_in_bounds")
         # L's unit diagonal makes this one subtraction leave the new integer in its place too.
-        return (paths - error[..., None] * column[..., None, :], _pick(totals, kept, 0)), None
+        paths -= error.T[..., None] * columns[at][..., None, :]
+        return branch(paths, costs, at + 1), None
 
-    paths = jnp.broadcast_to(target.astype(jnp.float32)[:, None], (batch, survivors, rank))
+    columns = jnp.moveaxis(pad_to(jnp.asarray(steps, jnp.float32), width), -2, 0)
+    # A last precision of zero makes the children of the last step cost what their parents do.
+    precisions = jnp.moveaxis(pad_to(1 / jnp.asarray(variances, jnp.float32), rank + 1), -1, 0)
+    paths = jnp.repeat(pad_to(target.astype(jnp.float32), width)[:, None], survivors, axis=1)
     costs = jnp.full((survivors, batch), _EMPTY, jnp.float32).at[0].set(0)
-    rows = (
-        jnp.arange(rank),
-        jnp.moveaxis(jnp.asarray(steps, jnp.float32), -2, 0),
-        jnp.moveaxis(jnp.asarray(variances, jnp.float32), -1, 0),
-    )
-    (paths, costs), _ = jax.lax.scan(step, (paths, costs), rows)
-    return jnp.rint(paths), costs.T
-
-
-def _pick(values: Array, index: Array, axis: int) -> Array:
-    return jnp.take_along_axis(
-        values, index, axis, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    order = jnp.arange(rank, dtype=jnp.uint32)
+    paths, totals, _ = jax.lax.scan(step, branch(paths, costs, order[0]), order)[0]
+    return jnp.rint(paths[..., :rank]), totals[:survivors].T

@@ -8,6 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 
+def stored(x: Array) -> Array:
+    """`x`, computed once. XLA fuses cheap arithmetic into whatever reads it, and then repeats it
+    for every read; it never does so with a division. (`optimization_barrier` is dropped before
+    fusion on a CPU.) `x` must be real and finite."""
+    return x / jax.lax.stop_gradient(0 * x + 1)
+
+
 def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
     """The inverse of symmetric matrices, by Gauss-Jordan sweeps. Any further axes come last.
 
@@ -24,6 +31,19 @@ def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
         return jnp.where((index[:, None] == k) | (index == k), 0, m) - outer
 
     return -jax.lax.fori_loop(0, len(matrix), sweep, (matrix + matrix.swapaxes(0, 1)) / 2)
+
+
+def solve(matrix: Float[Array, "n n *lanes"], vector: Float[Array, "n *lanes"]) -> Array:
+    """matrix⁻¹·vector for positive definite matrices, by elimination written out in full. It has
+    no loop, so it suits the inside of a scan."""
+    rows, pivots = jnp.concatenate([matrix, vector[:, None]], axis=1), []
+    while len(rows):
+        pivots.append(stored(rows[0, 1:] / rows[0, 0]))
+        rows = rows[1:, 1:] - rows[1:, :1] * pivots[-1]
+    unknowns: list[Array] = []
+    for pivot in reversed(pivots):
+        unknowns.insert(0, pivot[-1] - sum(p * x for p, x in zip(pivot, unknowns)))
+    return jnp.stack(unknowns)
 
 
 def finite_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:

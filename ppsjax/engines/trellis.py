@@ -3,6 +3,7 @@
 Trials lie along the last axis. `moves[reach + d]` is the log probability of moving d levels.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,26 +22,26 @@ def transition_matrix(moves: Float[Array, " moves"], levels: int) -> Float[Array
     return jnp.where(index < len(moves), moves[jnp.minimum(index, len(moves) - 1)], -jnp.inf)
 
 
-def arrivals(metrics: Metrics, moves: Float[Array, " moves"]) -> list[Metrics]:
-    """For each move, the metric with which it reaches every level. They are slices of one array,
-    so whatever combines them is a single elementwise kernel."""
-    levels, reach = len(metrics), (len(moves) - 1) // 2
-    ring = jnp.concatenate([metrics[levels - (len(moves) - 1 - reach) :], metrics, metrics[:reach]])
-    ring = jax.lax.optimization_barrier(ring)
-    return [ring[len(moves) - 1 - k :][:levels] + moves[k] for k in range(len(moves))]
+def _relative(metrics: Metrics) -> Metrics:
+    """The metrics with the best at zero, so that rounding does not grow with time."""
+    return metrics - jnp.max(metrics, axis=0)
 
 
-def advance(metrics: Metrics, moves: Float[Array, " moves"], scores: Metrics) -> Metrics:
-    """One step of the Viterbi recursion. The best metric is brought back to zero, so that
-    rounding does not grow with time."""
-    if len(moves) > 64:  # Too many to write out.
-        best = jnp.max(transition_matrix(moves, len(metrics)).T[..., None] + metrics[:, None], 0)
+def advance(
+    metrics: Metrics, table: Float[Array, "to from"], reach: int, scores: Metrics
+) -> Metrics:
+    """One step of the Viterbi recursion, for moves of up to `reach` levels. The options are written
+    out where they are few, which makes the step one elementwise kernel."""
+    metrics, levels = _relative(metrics), len(metrics)
+    if 2 * reach + 1 < levels - 1:
+        ring = jnp.concatenate([metrics[levels - reach :], metrics, metrics[:reach]])
+        options = [ring[k : k + levels] + table[reach, k] for k in range(2 * reach + 1)]
     else:
-        best, *others = arrivals(metrics, moves)
-        for other in others:
-            best = jnp.where(other > best, other, best)
-    best += scores
-    return best - jnp.max(best, axis=0)
+        leaving = table.T[..., None]
+        if levels > 128:
+            return jnp.max(leaving + metrics[:, None], axis=0) + scores
+        options = [leaving[level] + metrics[level] for level in range(levels)]
+    return functools.reduce(lambda a, b: jnp.where(b > a, b, a), options) + scores
 
 
 def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "time trials"]:
@@ -50,38 +51,42 @@ def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "t
     """
 
     def forward(metrics: Metrics, now: PyTree) -> tuple[Metrics, Metrics]:
-        metrics = advance(metrics, moves, emission(now))
-        return metrics, metrics
+        return advance(metrics, table, (len(moves) - 1) // 2, emission(now)), _relative(metrics)
 
     shape = jax.eval_shape(emission, jax.tree.map(lambda x: x[0], inputs))
+    table = transition_matrix(moves, shape.shape[0])
     last, history = jax.lax.scan(forward, jnp.zeros(shape.shape, shape.dtype), inputs)
-    # A last row of zeros lets the path end anywhere.
-    table = jnp.pad(transition_matrix(moves, len(last)), ((0, 1), (0, 0)))
 
-    def backward(level: Array, metrics: Metrics) -> tuple[Array, Array]:
-        level = first_maximum(metrics + table.at[level].get(mode="promise_in_bounds").T)
-        return level, level
+    def backward(level: Array, before: Metrics) -> tuple[Array, Array]:
+        arriving = table.at[level.astype(jnp.uint32)].get(mode="promise_in_bounds")
+        return best_level(before + arriving.T), level
 
-    free = jnp.full(last.shape[1], len(last), jnp.int32)
-    return jax.lax.scan(backward, free, history, reverse=True)[1]
+    return jax.lax.scan(backward, best_level(_relative(last)), history, reverse=True)[1]
 
 
-def first_maximum(values: Metrics) -> Int[Array, " trials"]:
-    """`argmax` over the levels, as two plain reductions, which vectorise."""
-    index = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    return jnp.min(jnp.where(values == jnp.max(values, axis=0), index, len(values) - 1), axis=0)
+def best_level(values: Metrics) -> Int[Array, " trials"]:
+    """`argmax` over the levels as one plain reduction, which vectorises: the index rides in the
+    last few bits of each value."""
+    integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
+    bits, low = (
+        jax.lax.bitcast_convert_type(values, integer),
+        (1 << (len(values) - 1).bit_length()) - 1,
+    )
+    ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+    keys = ordered & ~low | jnp.arange(len(values), dtype=integer)[:, None]
+    return (jnp.max(keys, axis=0) & low).astype(jnp.int32)
 
 
 def advance_survivors(
-    metrics: Metrics, paths: Int[Array, "levels trials depth"], moves: Array, scores: Metrics
+    metrics: Metrics, paths: Int[Array, "levels trials depth"], table: Array, scores: Metrics
 ) -> tuple[Metrics, Int[Array, "levels trials depth"]]:
     """`advance`, also keeping the latest levels of the survivor that ends at each level."""
     levels = len(metrics)
-    options = transition_matrix(moves, levels).T[..., None] + metrics[:, None]
-    source = first_maximum(options.reshape(levels, -1)).reshape(metrics.shape)
+    options = table.T[..., None] + _relative(metrics)[:, None]
+    source = best_level(options.reshape(levels, -1)).reshape(metrics.shape)
     kept = jnp.take_along_axis(paths, source[..., None], axis=0, mode="promise_in_bounds")
     own = jax.lax.broadcasted_iota(paths.dtype, (*metrics.shape, 1), 0)
-    return advance(metrics, moves, scores), jnp.concatenate([kept[..., 1:], own], axis=-1)
+    return advance(metrics, table, levels, scores), jnp.concatenate([kept[..., 1:], own], axis=-1)
 
 
 def forward_backward(

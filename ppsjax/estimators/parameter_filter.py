@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..engines import kalman
@@ -42,10 +43,10 @@ def run(
     def step(belief: Belief, now: tuple[Array, ...]) -> tuple[Belief, tuple[Array, Array]]:
         time, sample, weight = now
         predicted, linear = jax.linearize(lambda x: snapshot(x, time), belief.mean)
-        axes = jnp.eye(len(belief.mean))[..., None] * jnp.ones_like(belief.mean)
-        rows = jnp.concatenate(
-            [jax.vmap(linear, out_axes=1)(axes), (sample - predicted)[:, None]], 1
-        )
+        size = len(belief.mean)
+        axes = np.eye(size + 1, size)[..., None] * jnp.ones_like(belief.mean)
+        last = np.eye(size + 1)[:, size:]
+        rows = jax.vmap(linear, out_axes=1)(axes) + last * (sample - predicted)[:, None]
         mean, information, distance = kalman.inform(
             belief.mean, belief.information, rows, weight * precision
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..engines.batching import choose
+from ..engines.linalg import total
 from ..models.checks import is_traced, parameter, require_range
 from ..models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
 from ..models.numerics import X64_REMEDY, abs2, carrier, magnitude, widen, widest_float
@@ -155,6 +156,14 @@ def shrink(y: Array, scale: Array) -> Array:
     return jax.lax.complex(y.real / scale, y.imag / scale) if jnp.iscomplexobj(y) else y / scale
 
 
+def scaled_chunk(y: Array, scale: Array) -> tuple[Array, Array]:
+    """A batch of a stream's later samples in the units of its first, and their weights."""
+    present = jnp.isfinite(y)
+    return shrink(
+        widen(jnp.where(present, y, 0)), scale.reshape(-1, *[1] * (y.ndim - 1))
+    ), present.astype(float)
+
+
 def prepare(
     y: Array, noise: AbstractNoise, amplitude: Array | None, weights: Array | None, least: int
 ) -> Records:
@@ -168,7 +177,8 @@ def prepare(
     for level in jax.tree.leaves((noise.power if noise.known else None, amplitude)):
         broken |= level <= 0
     fault = first_fault(
-        (broken, Status.NOT_FINITE), (jnp.sum(present & (y != 0)) < least, Status.NO_DATA)
+        (broken, Status.NOT_FINITE),
+        (total((present & (y != 0)).astype(jnp.float32).ravel()) < least, Status.NO_DATA),
     )
     usable = fault == Status.OK
     stand_in = carrier(0.2 * jnp.arange(y.shape[-1], dtype=float), not jnp.iscomplexobj(y))

@@ -107,7 +107,8 @@ def _draw_mse(ax: Any, x: np.ndarray, line: list[Row], label: str, style: dict[s
 def _draw_outliers(ax: Any, x: np.ndarray, line: list[Row], style: dict[str, Any]) -> None:
     ax.plot(x, _column(line, "outlier_rate"), **style)
     low, high = _column(line, "outlier_low"), _column(line, "outlier_high")
-    ax.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    seen = _column(line, "outliers") > 0
+    ax.vlines(x[seen], low[seen], high[seen], color=style["color"], linewidth=1)
     ax.set_yscale("symlog", linthresh=1 / line[0]["trials"], linscale=0.5)
     ax.set(ylim=(0, 1.2), ylabel="outlier rate")
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from ..estimators.status import MESSAGES, Status
+from ..estimators.messages import MESSAGES
+from ..estimators.status import Status
 from ..models.numerics import own_settings
 from .study import Case
 

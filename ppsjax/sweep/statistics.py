@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.status import MESSAGES
+from ..estimators.messages import MESSAGES
 from .chunks import Sums
 from .study import Point, Study
 

@@ -18,7 +18,7 @@ from ...models.numerics import abs2, carrier, own_settings
 from .. import parameter_filter
 from ..parameter_filter import Belief
 from ..polynomial.precision import unit_information
-from ..records import Records, as_chunk, blank, flatten, shrink
+from ..records import Records, as_chunk, blank, flatten, scaled_chunk
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records
 from .jahoce import check_jahoce, start_from_jahoce
@@ -26,6 +26,7 @@ from .maximum_likelihood import local_model
 from .method import AbstractArrayMethod, ArrayCandidate, Geometry
 from .result import conventional
 
+_LANES = 64  # Filters at a time on a CPU.
 _MEMORY = 16  # Snapshots over which the lock detector averages.
 
 
@@ -143,7 +144,11 @@ class ArrayEKF(AbstractArrayMethod):
         head = records.part(0, self.window)
         start = jax.vmap(functools.partial(self._start, order, geometry))
         state = in_pieces(start, head, 2**14 // head.samples[0].size)
-        return _advance(state, geometry, records.samples, records.weights)
+        return in_pieces(
+            lambda p: _advance(p[0], geometry, p[1], p[2]),
+            (state, records.samples, records.weights),
+            _LANES,
+        )
 
     def _start(self, order: int, geometry: Geometry, head: Records) -> ArrayFilterState:
         found = start_from_jahoce(head, order, geometry, self.smoothing)[0]
@@ -194,28 +199,22 @@ def _advance(
         coherence += (now - coherence) / _MEMORY
         return coherence, _locked(*coherence)
 
-    def run(piece: tuple[ArrayFilterState, Array, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
-        state, y, weights = piece
-        belief = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state.belief)
-        times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
-        belief, (means, powers) = parameter_filter.run(
-            snapshot, belief, times, y.T, weights.T, state.variance
-        )
-        coherence, locked = jax.lax.scan(smooth, state.coherence.T, powers)
-        means = jnp.moveaxis(means, -1, 0)
-        direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
-        trace = ArrayTrace(
-            means[..., 2:], direction, means[..., 0] * state.scale[:, None], locked.T
-        )
-        changes = (
-            jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief),
-            coherence.T,
-            state.count + len(times),
-        )
-        state = eqx.tree_at(lambda s: (s.belief, s.coherence, s.count), state, changes)
-        return state, jax.vmap(blank)(trace, state.fault != Status.OK)
-
-    return in_pieces(run, (state, y, weights), 64)
+    belief = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state.belief)
+    times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
+    belief, (means, powers) = parameter_filter.run(
+        snapshot, belief, times, y.T, weights.T, state.variance
+    )
+    coherence, locked = jax.lax.scan(smooth, state.coherence.T, powers)
+    means = jnp.moveaxis(means, -1, 0)
+    direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
+    trace = ArrayTrace(means[..., 2:], direction, means[..., 0] * state.scale[:, None], locked.T)
+    changes = (
+        jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief),
+        coherence.T,
+        state.count + len(times),
+    )
+    state = eqx.tree_at(lambda s: (s.belief, s.coherence, s.count), state, changes)
+    return state, jax.vmap(blank)(trace, state.fault != Status.OK)
 
 
 def _with_geometry(state: ArrayFilterState, geometry: Geometry | None) -> ArrayFilterState:
@@ -239,10 +238,9 @@ def _update(state: ArrayFilterState, y: Array) -> tuple[ArrayFilterState, ArrayT
     batch, geometry = state.scale.shape, state.geometry
     assert geometry is not None
     state, y = regroup((_with_geometry(state, None), y), len(batch), (-1,))
-    present = jnp.isfinite(y)
-    y = shrink(
-        jnp.where(present, y, 0).astype(float if state.real else complex),
-        state.scale[:, None, None],
-    )
-    state, trace = regroup(_advance(state, geometry, y, present.astype(float)), 1, batch)
+
+    def run(piece: tuple[ArrayFilterState, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
+        return _advance(piece[0], geometry, *scaled_chunk(piece[1], piece[0].scale))
+
+    state, trace = regroup(in_pieces(run, (state, y), _LANES, streams=2), 1, batch)
     return _with_geometry(state, geometry), trace

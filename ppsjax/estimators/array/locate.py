@@ -110,6 +110,10 @@ def locate(
     snr, sensor_mass = amplitude**2 / variance, jnp.sum(weights, axis=-1)
     slope_weight = TAU**2 * snr * (sensor_mass @ reach**2)  # Log likelihood per squared error.
     sine_weight = TAU**2 * snr * jnp.sum(mass * (reach[:, None] * swing) ** 2)
+    # The first-order model steers by the frequency at position 0, and true delays by that at the
+    # centre. The first is assumed, and the difference is counted as doubt.
+    drift = middle * sine * (frequency[-1] - frequency[0]) / (length - 1)
+    mean, slope_weight = mean - drift, 1 / (1 / slope_weight + 2 * (sine * drift) ** 2)
 
     # Every pair of an alias k and a grating lobe j is a hypothesis.
     known = geometry.offset is not None

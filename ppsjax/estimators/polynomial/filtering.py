@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...engines.batching import choose, regroup
+from ...engines.batching import choose, in_pieces, regroup
 from ...models import basis
 from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.checks import parameter, require_integer, require_positive
@@ -29,7 +29,7 @@ from ..records import (
     flatten,
     prepare,
     require_broadcast,
-    shrink,
+    scaled_chunk,
 )
 from ..status import Status, either, first_fault
 from . import trust
@@ -270,7 +270,13 @@ class AbstractFilter(AbstractMethod):
         lock = jnp.broadcast_to(best.coherence[:, None], impulse.shape)
         return state, _trace(state, Seen(local, level, impulse, lock, lock), n)
 
-    def _advance(self, state: FilterState, y: Array, weights: Array) -> tuple[FilterState, Trace]:
+    def _advance(
+        self, state: FilterState, y: Array, weights: Array, streams: int = 1
+    ) -> tuple[FilterState, Trace]:
+        lanes = 256 // state.reference.shape[1]
+        return in_pieces(lambda piece: self._scan(*piece), (state, y, weights), lanes, streams)
+
+    def _scan(self, state: FilterState, y: Array, weights: Array) -> tuple[FilterState, Trace]:
         size, hypotheses = state.reference.shape
         lanes = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), regroup(state.lanes, 2, (-1,)))
         scale, noise, y, weights = jax.tree.map(
@@ -357,8 +363,5 @@ def _init(
 def _update(method: AbstractFilter, state: FilterState, y: Array) -> tuple[FilterState, Trace]:
     batch = state.scale.shape
     state, y = regroup(state, len(batch), (-1,)), flatten(y, batch, y.shape[-1:])
-    present = jnp.isfinite(y)
-    y = shrink(
-        jnp.where(present, y, 0).astype(float if state.real else complex), state.scale[:, None]
-    )
-    return regroup(method._advance(state, y, present.astype(float)), 1, batch)
+    chunk = scaled_chunk(y, state.scale)
+    return regroup(method._advance(state, *chunk, streams=2), 1, batch)

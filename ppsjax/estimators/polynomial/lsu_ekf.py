@@ -19,7 +19,7 @@ from ...models.aliasing import phase_of
 from ...models.checks import parameter, require_integer, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import abs2, carrier_and_slope, inner, wrap
-from ..records import Records
+from ..records import Records, shrink
 from .filtering import AbstractFilter, InitialState, Lanes, Seen, next_lanes
 from .precision import unit_information
 from .refine import climb, demodulate, waveform
@@ -129,7 +129,7 @@ class LSUEKF(AbstractFilter):
         noise = GaussianNoise(noise.power)
         unit = amplitude**2 * noise.information(real)
         wave, slope = carrier_and_slope(mean[0], real)
-        error = sample / amplitude - wave
+        error = shrink(sample, amplitude) - wave
         steepness = abs2(slope if real else carrier_and_slope(jnp.zeros(1), real)[1])
         gain = present / (1 + present * steepness * covariance[0, 0])
         score = inner(slope, error)
@@ -138,9 +138,9 @@ class LSUEKF(AbstractFilter):
             + (unit * score**2 * covariance[0, 0] * gain - jnp.log1p(steepness * covariance[0, 0]))
             / 2
         )
-        shrink = (gain * steepness)[None, None]
+        narrowing = (gain * steepness)[None, None]
         local, covariance = kalman.correct(
-            mean, covariance, covariance[:1], (gain * score)[None], shrink
+            mean, covariance, covariance[:1], (gain * score)[None], narrowing
         )
         mean, covariance = kalman.predict(local, covariance, basis.shift_matrix(len(mean) - 1, 1))
         if self.process_noise is not None:

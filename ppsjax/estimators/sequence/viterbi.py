@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...engines.batching import in_pieces, regroup
-from ...engines.trellis import advance_survivors, best_path, first_maximum
+from ...engines.trellis import advance_survivors, best_level, best_path, transition_matrix
 from ...models.checks import parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise, require_noise
 from ...models.numerics import own_settings
@@ -66,12 +66,14 @@ class Viterbi(AbstractTracker):
 
         def search(pull: Array) -> Array:
             path = best_path(
-                lambda now: log_shape(now, phases[:, None], scans.fading), pull.T, self._moves(pull)
+                lambda now: log_shape(jax.lax.complex(*now), phases[:, None], scans.fading),
+                (pull.real.T, pull.imag.T),
+                self._moves(pull),
             )
             return jnp.asarray(phases)[path.T]
 
         return {
-            "phase": in_pieces(search, pull, 4096 // self.levels),
+            "phase": in_pieces(search, pull, 8192 // self.levels, streams=2),
             "ambiguous": jnp.zeros(size, int),
         }
 
@@ -110,7 +112,9 @@ class Viterbi(AbstractTracker):
     @own_settings
     def flush(self, state: ViterbiState) -> Float[Array, "*batch lag"]:
         """The phases of the last `lag` samples, which `update` has not yet decided."""
-        best = jnp.argmax(state.metrics, axis=-1)[..., None, None]
+        best = best_level(state.metrics.reshape(-1, self.levels).T).reshape(
+            *state.count.shape, 1, 1
+        )
         path = jnp.take_along_axis(state.paths, best, axis=-2)[..., 0, 1:]
         seen = state.count[..., None] + jnp.arange(-path.shape[-1], 0) >= 0
         return jnp.where(seen, jnp.asarray(grid(self.levels, state.metrics.dtype))[path], jnp.nan)
@@ -128,15 +132,16 @@ class Viterbi(AbstractTracker):
     def _advance(
         self, state: ViterbiState, pull: Array, fading: bool
     ) -> tuple[ViterbiState, Array]:
-        phases, moves = grid(self.levels, pull.real.dtype), self._moves(pull)
+        phases = grid(self.levels, pull.real.dtype)
+        table = transition_matrix(self._moves(pull), self.levels)
 
         def step(
             carry: tuple[Array, Array], now: Array
         ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             metrics, paths = advance_survivors(
-                *carry, moves, log_shape(now, phases[:, None], fading)
+                *carry, table, log_shape(now, phases[:, None], fading)
             )
-            decision = jnp.take_along_axis(paths[..., 0], first_maximum(metrics)[None], axis=0)
+            decision = jnp.take_along_axis(paths[..., 0], best_level(metrics)[None], axis=0)
             return (metrics, paths), (decision[0], jnp.sum(paths[..., 0] != decision, 0, jnp.int16))
 
         carry = (state.metrics.T.astype(phases.dtype), state.paths.swapaxes(0, 1))
