@@ -33,7 +33,7 @@ def run_cached(
     path = _folder() / f"{_key(settings, shapes, jax.__version__, jax.default_backend())}.export"
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-    if os.access(path.parent, os.W_OK) and jax.config.jax_compilation_cache_dir is None:
+    if os.access(path.parent, os.W_OK) and jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(path.parent / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     try:

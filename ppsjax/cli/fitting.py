@@ -100,7 +100,9 @@ class Request:
 
     def report(self, file: Path, flags: dict[str, Any], picture: Path | None) -> dict[str, Any]:
         """Read and fit one file. The result is what `--json` prints."""
-        recording = pps.read(file, **flags | ({"channel": "all"} if self.is_array else {}))
+        if self.is_array:
+            flags = flags | {"channel": "all"}
+        recording = pps.read(file, **flags)
         rate = recording.sample_rate
         if self.is_array and rate is None:
             raise ValueError("an array needs the sample rate: give --rate")

@@ -114,11 +114,11 @@ def _scans(file: Path, flags: dict[str, Any]) -> Any:
         return pps.read(file, **flags).samples
     except pps.ReadError:
         pass
-    flags = flags | {"channel": "all"}
-    rows = pps.read(
-        file, **flags | {"time_axis": 1 if flags["time_axis"] is None else flags["time_axis"]}
-    )
-    return np.squeeze(rows.samples)
+    flags = flags | {
+        "channel": "all",
+        "time_axis": 1 if flags["time_axis"] is None else flags["time_axis"],
+    }
+    return np.squeeze(pps.read(file, **flags).samples)
 
 
 def _tracker(name: str, step_variance: float, levels: int | None, lag: int | None) -> Any:

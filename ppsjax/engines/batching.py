@@ -54,6 +54,15 @@ def regroup(tree: PyTree, axes: int, shape: tuple[int, ...]) -> PyTree:
     return jax.tree.map(reshape, tree)
 
 
+@jax.custom_batching.custom_vmap
+def everywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`all`, over mapped axes too, so that a `cond` on it stays a branch under `vmap`."""
+    return jnp.all(flags)
+
+
+everywhere.def_vmap(lambda size, mapped, flags: (everywhere(flags), False))
+
+
 def in_pieces(function: Callable[[Any], Any], batch: PyTree, most: int, streams: int = 1) -> PyTree:
     """`function(batch)`. On a CPU it is run on at most `most` records at a time.
 

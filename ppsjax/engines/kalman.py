@@ -15,10 +15,8 @@ from .linalg import solve, stored
 Mean = Float[Array, "state lanes"]
 Covariance = Float[Array, "state state lanes"]
 # What a linearisation gives: the predicted measurement, its covariance with the state, and its
-# own covariance without noise.
-Moments = tuple[
-    Float[Array, "out lanes"], Float[Array, "out state lanes"], Float[Array, "out out lanes"]
-]
+# own covariance without noise: (out, lanes), (out, state, lanes) and (out, out, lanes).
+Moments = tuple[Array, Array, Array]
 # The measurement as a function of the first two entries of the state.
 Measurement = Callable[[Float[Array, "2 *lanes"]], Float[Array, "out *lanes"]]
 

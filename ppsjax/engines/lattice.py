@@ -85,10 +85,10 @@ def polynomial_of(
 def log_hypotheses(order: int, length: Array) -> Array:
     """The log volume of the identifiable region, in radians of RMS phase difference: about the
     log of the number of distinct waveforms of this order and length."""
-    volume = jnp.zeros_like(length)
+    volume = product = jnp.zeros_like(length)
     for k in range(1, order + 1):
         # The mean square of the monic Gram polynomial of degree k, over (k!)².
-        spread = sum(jnp.log(jnp.maximum(length**2 - j**2, 1)) for j in range(1, k + 1))
-        spread += 2 * math.lgamma(k + 1) - math.lgamma(2 * k + 1) - math.lgamma(2 * k + 2)
+        product += jnp.log(jnp.maximum(length**2 - k**2, 1))
+        spread = product + 2 * math.lgamma(k + 1) - math.lgamma(2 * k + 1) - math.lgamma(2 * k + 2)
         volume += math.log(2 * math.pi) + spread / 2
     return volume

@@ -1,5 +1,6 @@
 """Small dense matrices without LAPACK, whose calls cost more than their work at these sizes."""
 
+import functools
 from typing import Any
 
 import jax
@@ -76,6 +77,13 @@ def block_sums(values: Float[Array, "*batch n"], blocks: int) -> Float[Array, "*
         return values @ np.eye(blocks, dtype=values.dtype)[np.arange(length) * blocks // length]
     width = -(-length // blocks)
     return jnp.sum(pad_to(values, blocks * width).reshape(*values.shape[:-1], blocks, width), -1)
+
+
+def smooth(values: Array, kernel: Any) -> Array:
+    """A short weighted moving sum, of the same length as `values`."""
+    padded = jnp.pad(values, ((len(kernel) - 1) // 2, len(kernel) // 2))
+    shifted = (padded[k : k + len(values)] * kernel[k] for k in range(len(kernel)))
+    return functools.reduce(jnp.add, shifted)
 
 
 def pad_to(values: Array, length: int) -> Array:

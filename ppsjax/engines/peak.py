@@ -21,7 +21,7 @@ def power_spectrum(z: Complex[Array, "*batch n"], size: int) -> Float[Array, "*b
 
 def unit_power(z: Array) -> Array:
     """`z` scaled to a mean square of one along the last axis, unless it is zero."""
-    power = jax.lax.stop_gradient(jnp.mean(abs2(z), axis=-1, keepdims=True))
+    power = jnp.mean(abs2(z), axis=-1, keepdims=True)
     return z * jax.lax.rsqrt(jnp.where(power > 0, power, 1))
 
 

@@ -42,7 +42,7 @@ class _Climb(NamedTuple):
     best: Array
     height: Array
     stride: Array  # The last step's RMS change of phase.
-    count: Array
+    steps: Array
 
 
 def polish(
@@ -82,14 +82,16 @@ def polish(
         stride = jnp.sqrt(jnp.abs(move @ normal[1] @ move) / (TAU**2 * a * a * energy))
         uphill = (height >= climb.height) | (climb.stride < 1e-3)
         ahead = jnp.append(x + move / jnp.maximum(1, 8 * stride), a + correlation / energy)
-        onward = _Climb(ahead, climb.trial, height, stride + jnp.abs(ahead[-1] / a - 1) / TAU, 0)
-        back = climb._replace(trial=(climb.trial + climb.best) / 2, count=0)
+        onward = _Climb(
+            ahead, climb.trial, height, stride + jnp.abs(ahead[-1] / a - 1) / TAU, climb.steps
+        )
+        back = climb._replace(trial=(climb.trial + climb.best) / 2)
         chosen = jax.tree.map(lambda up, down: jnp.where(uphill, up, down), onward, back)
-        return chosen._replace(count=climb.count + 1)
+        return chosen._replace(steps=climb.steps + 1)
 
     def solve(first: Array) -> Array:
         climb = _Climb(first, first, first[0] - jnp.inf, first[0] + jnp.inf, jnp.zeros((), int))
-        climb = jax.lax.while_loop(lambda c: (c.stride > tolerance) & (c.count < 24), step, climb)
+        climb = jax.lax.while_loop(lambda c: (c.stride > tolerance) & (c.steps < 24), step, climb)
         done = (climb.stride <= tolerance) & jnp.all(jnp.isfinite(climb.trial))
         return jnp.where(done, climb.trial, climb.best)
 

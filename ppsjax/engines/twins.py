@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 from ..models import basis
 from ..models.aliasing import phase_of
 from ..models.numerics import TAU, abs2, phasor, turns, wrap
-from .linalg import pad_to, running_sum
+from .linalg import pad_to, running_sum, smooth
 from .reduction import lll
 
 # How many to keep of each period. They come in families of up to period·(period − 1).
@@ -115,11 +115,7 @@ def slowest_twin(coeffs: Float[Array, " terms"], length: int) -> Float[Array, " 
     phase against it, and refit. Meaningless if no twin is slow."""
     phase = phase_of(coeffs, jnp.arange(length, dtype=float))
     frequency = wrap(jnp.diff(phase))
-    tone = jnp.pad(phasor(frequency), (2, 3))
-    guide = turns(sum(tone[k : k + length - 1] * weight for k, weight in enumerate(_SMOOTHING)))
+    guide = turns(smooth(phasor(frequency), (1, 2, 3, 3, 2, 1)))  # Nulls at periods 2, 3 and 4.
     guide = guide[0] + running_sum(wrap(jnp.diff(guide, prepend=guide[:1])))
     unwrapped = running_sum(jnp.append(wrap(phase[0]), guide + wrap(frequency - guide)))
     return basis.least_squares(unwrapped, len(coeffs) - 1)
-
-
-_SMOOTHING = (1, 2, 3, 3, 2, 1)  # Nulls at periods 2, 3 and 4.

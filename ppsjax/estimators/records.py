@@ -22,7 +22,7 @@ class Records(eqx.Module):
 
     samples: Array
     """Real or complex, divided by `scale`, and zero where missing."""
-    weights: Float[Array, "batch *samples"]
+    weights: Array
     """Zero where a sample is missing."""
     noise: AbstractNoise
     """In the units of `samples`. It may have parameters left to estimate."""
@@ -31,6 +31,8 @@ class Records(eqx.Module):
     scale: Float[Array, " batch"]
     fault: Array
     """The status of records that cannot be used. A clean tone stands in for their samples."""
+    wild: Array | None = None
+    """Which samples were taken out of impulsive noise for being too large even for an impulse."""
 
     @property
     def real(self) -> bool:
@@ -46,8 +48,8 @@ class Records(eqx.Module):
 
     def part(self, start: int, stop: int | None) -> "Records":
         """A range of the samples."""
-        parts = (self.samples[..., start:stop], self.weights[..., start:stop])
-        return eqx.tree_at(lambda r: (r.samples, r.weights), self, parts)
+        samples, weights = self.samples[..., start:stop], self.weights[..., start:stop]
+        return Records(samples, weights, self.noise, self.amplitude, self.scale, self.fault)
 
     def limiter(self) -> Array:
         """Weights that put down samples far above the record's median, unless the noise is
@@ -188,11 +190,11 @@ def prepare(
     noise, amplitude = choose(usable, given, jax.tree.map(lambda x: jnp.full_like(x, 0.5), given))
     scale = scale_of(y)
     y, noise = shrink(y, scale), noise.rescaled(1 / scale)
-    if isinstance(noise, ImpulsiveNoise):
-        tame = _tame(y, weights, noise)
-        y, weights = jnp.where(tame, y, 0), jnp.where(tame, weights, 0)
+    wild = ~_tame(y, weights, noise) if isinstance(noise, ImpulsiveNoise) else None
+    if wild is not None:
+        y, weights = jnp.where(wild, 0, y), jnp.where(wild, 0, weights)
     return Records(
-        y, weights, noise, None if amplitude is None else amplitude / scale, scale, fault
+        y, weights, noise, None if amplitude is None else amplitude / scale, scale, fault, wild
     )
 
 

@@ -80,7 +80,8 @@ def _delimiter(lines: list[str], hints: Hints) -> str | None:
 
 def split_rows(text: str, hints: Hints) -> tuple[list[str], list[Row]]:
     """The names of the columns, if any, and the rows of data."""
-    lines, remarks = [], []
+    lines: list[tuple[int, str]] = []
+    remarks: list[str] = []
     for number, line in enumerate(text.splitlines(), 1):
         if line.lstrip(' \t"').startswith(
             ("#", "%", "//")

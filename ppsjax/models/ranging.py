@@ -20,7 +20,7 @@ def ambiguity_interval(modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIG
     """The change of range that turns the phase once: speed/(2·f_m)."""
     require_positive("modulation_hz", modulation_hz)
     require_positive("speed", speed)
-    return speed / (2 * widen(modulation_hz))
+    return widen(speed) / (2 * widen(modulation_hz))
 
 
 @own_settings

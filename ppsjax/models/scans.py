@@ -85,5 +85,5 @@ def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Arr
     require_integer("dwell", dwell, 1, s.shape[-1])
     require_range("frequency, in cycles per sample,", frequency, 0, 0.5)
     length = s.shape[-1] // dwell * dwell
-    mixed = s[..., :length] * phasor(-frequency * jnp.arange(length, dtype=float))
+    mixed = s[..., :length] * phasor(-widen(frequency) * jnp.arange(length, dtype=float))
     return 2 * mixed.reshape(*s.shape[:-1], -1, dwell).mean(axis=-1)

@@ -12,7 +12,7 @@ from .numerics import TAU, own_settings, widen
 def _hertz_per_unit(terms: int, sample_rate: ArrayLike) -> Array:
     require_positive("sample_rate", sample_rate)
     k = np.arange(terms)
-    return np.cumprod(np.maximum(k, 1.0)) * widen(sample_rate)[..., None] ** k
+    return widen(sample_rate)[..., None] ** k * np.cumprod(np.maximum(k, 1.0))
 
 
 @own_settings

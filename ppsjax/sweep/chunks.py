@@ -32,7 +32,7 @@ def chunk_size(case: Case, trials: int) -> int:
 
 @eqx.filter_jit
 @own_settings
-def chunk_sums(case: Case, start: Array, stop: Array, size: int, devices: tuple[Any, ...]) -> Sums:
+def chunk_sums(case: Case, start: Any, stop: Any, size: int, devices: tuple[Any, ...]) -> Sums:
     """Sums over trials `start` to `stop`, at most `size` of them, shared among the devices."""
     arrays, static = eqx.partition(case, eqx.is_array)
 
@@ -70,7 +70,7 @@ def launch(case: Case, start: int, stop: int, size: int) -> Sums:
     with jax.enable_x64(True):
         return chunk_sums(
             case, np.asarray(start), np.asarray(stop), size, tuple(jax.local_devices())
-        )  # type: ignore[arg-type]
+        )
 
 
 def finish(sums: Sums) -> Sums:

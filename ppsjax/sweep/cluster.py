@@ -27,7 +27,8 @@ def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[Job, Sums]
                 )
             except (OSError, ValueError) as error:
                 raise StudyError(f"no Dask scheduler answers at {cluster} ({error})") from None
-        waiting, jobs = iter(tasks), {}
+        waiting = iter(tasks)
+        jobs: dict[Any, Job] = {}
         finished = distributed.as_completed(loop=client.loop)
         stack.callback(lambda: client.cancel(list(jobs)))
         while True:

@@ -94,7 +94,7 @@ def _sizes(
 
 def _missing(done: Iterable[Job], sizes: dict[tuple[int, int], int], trials: int) -> list[Job]:
     """The chunks that fill the gaps between those done."""
-    edges = defaultdict(list)
+    edges: dict[tuple[int, int], list[int]] = defaultdict(list)
     for job in sorted(done):
         edges[job[:2]] += [job.start, job.stop]
     jobs = []

@@ -84,14 +84,15 @@ def _study(spec: dict[str, Any]) -> Study:
         )
     for number, table in enumerate(spec.get("published", ()), 1):
         _require_keys(f"[[published]] {number}", table, _PUBLISHED, _PUBLISHED[:-1])
-    grid = {}
+    grid: dict[str, Any] = {}
     for key, values in spec["grid"].items():  # TOML reads signal.order as a table in a table.
         grid |= (
             {f"{key}.{k}": v for k, v in values.items()}
             if isinstance(values, dict)
             else {key: values}
         )
-    return Study(**spec | {"methods": methods, "grid": grid})
+    spec |= {"methods": methods, "grid": grid}
+    return Study(**spec)
 
 
 def _require_keys(place: str, table: Any, valid: Any, needed: Any) -> None:

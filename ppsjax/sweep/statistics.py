@@ -37,7 +37,9 @@ def rows_for(
     total = {
         name: np.sum([c[name] for c in chunks], axis=0) for name in chunks[0] if name != "statuses"
     }
-    statuses = sum(np.pad(c["statuses"], (0, len(MESSAGES) - len(c["statuses"]))) for c in chunks)
+    statuses = np.sum(
+        [np.pad(c["statuses"], (0, len(MESSAGES) - len(c["statuses"]))) for c in chunks], axis=0
+    )
     outliers, predicted = (
         int(total["outliers"]),
         case.scenario.predicted(case.method, point["snr_db"]),
@@ -74,6 +76,6 @@ def rows_for(
                 "wrong_ok": int(total["wrong_ok"]),
                 "worst_trial": max(chunks, key=lambda c: c["worst_square"][k])["worst_trial"][k],
             }
-            | {f"status_{name.lower()}": count / trials for name, count in zip(MESSAGES, statuses)}  # type: ignore[call-overload]
+            | {f"status_{name.lower()}": count / trials for name, count in zip(MESSAGES, statuses)}
         )
     return rows

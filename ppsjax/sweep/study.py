@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import json
-import numbers
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -151,7 +150,7 @@ class Study:
             ):
                 raise StudyError(f"grid: {key} must be a list of different values, not {values!r}")
         if not all(
-            isinstance(v, numbers.Real) and np.isfinite(v) for v in grid.get("snr_db", [None])
+            isinstance(v, int | float) and np.isfinite(v) for v in grid.get("snr_db", [None])
         ):
             raise StudyError("grid: snr_db must be a list of numbers, such as [0, 5, 10]")
         object.__setattr__(self, "grid", grid)

@@ -112,9 +112,13 @@ class ArrayEKF(AbstractArrayMethod):
     def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
         state, trace = self._run(records, order, geometry)
         mean, log_likelihood = state.belief.mean, state.belief.log_likelihood
-        trace = trace if self.trace else None
         return ArrayCandidate(
-            mean[:, 2:], mean[:, 1], mean[:, 0], state.ambiguity, log_likelihood, trace
+            mean[:, 2:],
+            mean[:, 1],
+            mean[:, 0],
+            state.ambiguity,
+            log_likelihood,
+            trace if self.trace else None,
         )
 
     def init(

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Complex, Float
 
 from ...engines.linalg import block_sums
@@ -21,7 +20,7 @@ from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, phasor, turns, wrap
 from ..polynomial.refine import demodulate
-from ..polynomial.trust import TWIN_RISK
+from ..polynomial.trust import TWIN_RISK, rivalled
 from ..status import Status, first_fault
 from .method import Geometry
 
@@ -139,7 +138,7 @@ def locate(
     same_alias = jnp.arange(len(aliases)) == alias
     same_lobe = jnp.arange(len(lobes))[:, None] == lobe
     other_alias, other_lobe = (
-        logsumexp(jnp.where(rivals, scores, -jnp.inf)) > scores[lobe, alias] - clearly
+        rivalled(jnp.where(rivals, scores - scores[lobe, alias], -jnp.inf))
         for rivals in (~same_alias & same_lobe, ~same_lobe)
     )
     ambiguity = first_fault(

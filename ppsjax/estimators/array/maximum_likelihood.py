@@ -1,5 +1,6 @@
 """The default for arrays: add the sensors coherently, then polish the likelihood."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -73,10 +74,9 @@ class ArrayMaximumLikelihood(AbstractArrayMethod):
     def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
         fixed, plan = jax.lax.stop_gradient((records, geometry))
         z, most = analytic(fixed.samples), 2**16 // fixed.samples[0].size
-        beams = in_pieces(
-            lambda p: jax.vmap(lambda *a: _strongest_beam(*a, plan))(*p), (z, fixed.weights), most
-        )
-        beam = Records(*beams, GaussianNoise(), None, fixed.scale, fixed.fault)
+        steer = jax.vmap(functools.partial(_strongest_beam, geometry=plan))
+        output, mass = in_pieces(lambda piece: steer(*piece), (z, fixed.weights), most)
+        beam = Records(output, mass, GaussianNoise(), None, fixed.scale, fixed.fault)
         central = search(beam, order, thorough=False)
 
         def finish(record: Records, z: Array, central: Any) -> ArrayCandidate:

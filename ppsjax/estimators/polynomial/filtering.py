@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...engines.batching import choose, in_pieces, regroup
+from ...engines.batching import choose, everywhere, in_pieces, regroup
 from ...models import basis
 from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.checks import parameter, require_integer, require_positive
@@ -242,6 +242,9 @@ class AbstractFilter(AbstractMethod):
             rest = records.part(used, None)
             state, later = self._advance(state, rest.samples, rest.weights)
             trace = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), trace, later)
+        if records.wild is not None:
+            impulse = jnp.where(records.wild, 1, trace.impulse_probability)
+            trace = eqx.tree_at(lambda t: t.impulse_probability, trace, impulse)
         return state, trace if self.trace else None
 
     def _start(self, head: Records, order: int) -> tuple[FilterState, Trace]:
@@ -299,7 +302,7 @@ class AbstractFilter(AbstractMethod):
             first = lanes.covariance[..., :1]
             alike = jnp.all(jnp.abs(lanes.covariance - first) <= 1e-11 * jnp.abs(first))
             lanes, seen = jax.lax.cond(
-                alike & jnp.all(weights > 0), shared, lambda: scan(lanes, weights)
+                everywhere(alike & jnp.all(weights > 0)), shared, lambda: scan(lanes, weights)
             )
         else:
             lanes, seen = scan(lanes, weights)

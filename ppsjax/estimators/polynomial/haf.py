@@ -88,11 +88,14 @@ class HAF(AbstractPeeling):
 def default_lags(order: int, length: int) -> list[list[int]]:
     """Four sets of lags with about the same product. For 199 samples and orders 3 and 5 they are
     those of McKilliam and others."""
-    ratios: list[list[float]] = {
+    table: dict[int, list[list[float]]] = {
         1: [[]],
         2: [[1], [4 / 5], [5 / 8], [1 / 2]],
         3: [[1, 1], [2 / 3, 3 / 2], [6 / 11, 11 / 6], [1 / 2, 2]],
-    }.get(order, [[], [4 / 5, 5 / 4], [4 / 5, 5 / 4, 5 / 8, 8 / 5], [5 / 8, 8 / 5, 1 / 2, 2]])
+    }
+    ratios = table.get(
+        order, [[], [4 / 5, 5 / 4], [4 / 5, 5 / 4, 5 / 8, 8 / 5], [5 / 8, 8 / 5, 1 / 2, 2]]
+    )
     sets = [([1.0] * order + r)[len(r) + 1 :] for r in ratios]
     lags = [[max(1, round(best_lag(order, length) * x)) for x in ratio] for ratio in sets]
     return [lag for lag in lags if sum(lag) < length - 1]

@@ -1,5 +1,7 @@
 """Least squares phase unwrapping."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -100,7 +102,7 @@ def _continue(coeffs: Array, costs: Array, phases: Array, seen: int) -> tuple[Ar
     batch, survivors, terms = coeffs.shape
     transition = basis.shift_matrix(terms - 1, 1)
 
-    def step(state: tuple[Array, ...], phase: Array) -> tuple[tuple[Array, ...], None]:
+    def step(state: Any, phase: Array) -> tuple[Any, None]:
         mean, covariance, cost = state
         error, shrink = wrap(jnp.repeat(phase, survivors) - mean[0]), 1 / (1 + covariance[:1, :1])
         mean, covariance = kalman.correct(

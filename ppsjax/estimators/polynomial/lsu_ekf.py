@@ -67,7 +67,7 @@ class LSUEKF(AbstractFilter):
 
         def around_gaps(variant: Array, data: tuple, best: tuple) -> tuple[tuple, Array]:
             tables = take(lattices(order, size), variant)
-            coeffs = unwrap_weighted(*data, tables, max(32, keep), keep)
+            coeffs = unwrap_weighted(data[0], data[1], tables, max(32, keep), keep)
             leader = basis.shift(coeffs[:, 0], -centre(order, size))
             score = abs2(jnp.sum(data[1] * demodulate(data[0], leader), axis=-1))
             return choose(score > best[1], (coeffs, score), best), score < 0
@@ -157,6 +157,6 @@ def _process_covariance(densities: Array, order: int) -> Array:
         reach = np.array([math.comb(j, i) for i in range(j + 1)]) / math.factorial(j)
         power = j - np.arange(j + 1)
         table[: j + 1, : j + 1, j - 1] = np.outer(reach, reach) / (power[:, None] + power + 1)
-    return table @ (
+    return jnp.asarray(table) @ (
         densities if np.ndim(densities) else densities * (np.arange(order) == order - 1)
     )

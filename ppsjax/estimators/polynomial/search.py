@@ -157,7 +157,8 @@ def _judge(
     coeffs, base, log_odds, score = take((rivals, bases, log_odds, scores), jnp.argmax(scores))
     found = trust.detected(base.log_ratio - 5, order, extent[1] - extent[0] + 1, log_odds)
     plain = (log_odds > 0) | (base.amplitude**2 > 4 * base.variance)
-    return coeffs, score, found & (trust.doubt(base) < 0.5), plain
+    doubt = trust.doubt(base)
+    return coeffs, score, found & (doubt < 1), plain & (doubt < 0.5)
 
 
 def search(
@@ -189,7 +190,9 @@ def search(
         coeffs, covariance, start, size = jax.lax.switch(which, branches)
         coeffs = jax.lax.cond(
             (size > 0) & (size < length),
-            lambda: _extend(coeffs, covariance, *data[:2], start, size, min(*sizes, length - 1)),
+            lambda: _extend(
+                coeffs, covariance, data[0], data[1], start, size, min(*sizes, length - 1)
+            ),
             lambda: basis.shift(coeffs, -(size // 2)),
         )
         coeffs, score, good, plain = jax.vmap(functools.partial(_judge, slow_prior))(coeffs, *data)

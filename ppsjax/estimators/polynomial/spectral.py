@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...engines.linalg import pad_to, weighted_fit
+from ...engines.linalg import pad_to, smooth, weighted_fit
 from ...engines.peak import fft_size, power_spectrum, unit_power
 from ...engines.trellis import best_path
 from ...models import basis
@@ -73,9 +73,7 @@ def ridge(
 
         def refine(coeffs: Array, smoothing: Array) -> tuple[Array, None]:
             slow = pad_to(demodulate(z, coeffs), frames * hop).reshape(frames, hop).sum(-1)
-            slow = jnp.pad(slow, 6)
-            kernel = jnp.exp(-0.5 * (np.arange(-6, 7) / smoothing) ** 2)
-            slow = sum(slow[k : k + frames] * kernel[k] for k in range(13))
+            slow = smooth(slow, jnp.exp(-0.5 * (np.arange(-6, 7) / smoothing) ** 2))
             change = weighted_fit(design, _unwrapped(turns(slow)), mass * jnp.sqrt(abs2(slow)))
             return coeffs + to_samples @ change, None
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from ...engines.lattice import MAX_ORDER, log_hypotheses
@@ -75,8 +74,9 @@ def detected(log_ratio: Array, order: int, span: Array, log_odds: Array | float 
 def doubt(base: Baseband) -> Array:
     """The evidence of lost lock: above 1 the fit is not `ok`, and above 1/2 a search goes on.
 
-    Two things count. One is a stretch whose samples are less than half coherent with the fit.
-    The other is a residual that lies across the signal more than along it, as phase errors do.
+    Three things count: a stretch whose samples are less than half coherent with the fit; a
+    residual that lies across the signal more than along it, as phase errors do; and an envelope
+    that is steadier than the residual, if it were noise, would allow.
     """
     samples, weights, a, variance, _ = base
     length, size = len(weights), magnitude(samples)
@@ -85,9 +85,17 @@ def doubt(base: Baseband) -> Array:
     blocks = min(length, 48)
     stretch = jnp.max(block_sums(against, blocks) @ _stretches(blocks))
     across = weights * (samples.imag**2 - (samples.real - a) ** 2)
-    mass, excess, scatter = totals(weights, across, across**2)
+    power = weights * abs2(samples)
+    mass, square, excess, scatter, second, fourth = totals(
+        weights, weights**2, across, across**2, power, power * abs2(samples)
+    )
     phase_error = jnp.minimum(excess / (0.2 * a * a * mass), excess / (3.5 * jnp.sqrt(scatter)))
-    return jnp.fmax(stretch / 5, phase_error)
+    noise = second / mass - a * a
+    steadiness = jnp.log(
+        noise * (2 * a * a + noise) / jnp.abs(fourth / mass - (second / mass) ** 2)
+    )
+    steadiness = jnp.minimum(noise / (0.1 * a * a), steadiness / (9 * jnp.sqrt(square) / mass))
+    return jnp.fmax(stretch / 5, jnp.fmax(phase_error, steadiness))
 
 
 def _stretches(blocks: int) -> np.ndarray:
@@ -98,10 +106,15 @@ def _stretches(blocks: int) -> np.ndarray:
     return np.hstack([position < edges, position >= edges, *runs]).astype(float)
 
 
+def rivalled(log_odds: Array) -> Array:
+    """Whether rivals with these log odds against a fit hold more than `TWIN_RISK` between them."""
+    return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > TWIN_RISK
+
+
 def likely_twin(base: Baseband, order: int, log_odds: Array) -> Array:
     """Whether the fit's twins hold more than `TWIN_RISK` of the posterior."""
     if not 2 <= order <= MAX_ORDER:
         return jnp.array(False)
     power = twin_powers(base.weights * base.samples, order, 2 * order + 3)
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
-    return logsumexp(gains) - log_odds > math.log(TWIN_RISK)
+    return rivalled(gains - log_odds)

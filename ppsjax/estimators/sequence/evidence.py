@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, i0e, logsumexp
+from jax.scipy.special import erfc, i0e
 from jaxtyping import Array, Complex, Float
 
 from ...engines.trellis import forward_backward
@@ -67,9 +67,12 @@ def log_shape(pull: Array, phases: np.ndarray, fading: bool) -> Array:
 def log_moves(levels: int, step_variance: Array) -> Float[Array, " levels"]:
     """The wrapped Gaussian of (14), sampled on the grid and normalised as in (16)."""
     dtype = step_variance.dtype
-    steps = grid(levels, dtype) + (TAU * np.arange(-6, 7)[:, None]).astype(dtype)
-    variance = jnp.clip(step_variance, 1e-25, 40)  # By 40 it is uniform.
-    return jax.nn.log_softmax(logsumexp(-(steps**2) / (2 * variance), axis=0))
+    squares = (grid(levels, np.dtype(float)) + TAU * np.arange(-6, 7)[:, None]) ** 2
+    nearest, farther = squares.min(0).astype(dtype), (squares - squares.min(0)).astype(dtype)
+    # No exponent is positive, so nothing overflows. By a variance of 40 the moves are uniform.
+    rate = 1 / (2 * jnp.clip(step_variance, 1e-25, 40))
+    moves = jnp.log(jnp.sum(jnp.exp(-rate * farther), axis=0)) - rate * nearest
+    return moves - jnp.log(jnp.sum(jnp.exp(moves)))
 
 
 def posterior(pull: Array, fading: bool, levels: int, step_variance: Array) -> tuple[Array, ...]:

@@ -96,8 +96,10 @@ def _prepare(
 
 
 def _run(inputs: tuple[Any, ...], method: AbstractTracker) -> Track:
-    prepared, scale, fault = jax.vmap(_prepare)(*inputs)
-    scans, heard = with_levels(*prepared, jnp.asarray(method.step_variance, scale.dtype))
+    (z, weights, amplitude, variance), scale, fault = jax.vmap(_prepare)(*inputs)
+    scans, heard = with_levels(
+        z, weights, amplitude, variance, jnp.asarray(method.step_variance, scale.dtype)
+    )
     found = method.track(scans) | {"noise_variance": scans.variance[:, 0] * scale * scale}
     if "log_likelihood" in found:
         found["log_likelihood"] -= 2 * jnp.sum(scans.weights, axis=-1) * jnp.log(scale)
