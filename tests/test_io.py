@@ -178,6 +178,10 @@ TEXTS = {
     "title and comments": ("Run 3, bench 2\n\n% note\n" + TIMED.upper() + "# end\n\n", Z, 8000),
     "empty rows": (TIMED.replace("\n0.001,", "\n\n,,\n0.001,") + ",,\n", Z, 8000),
     "quotes and end commas": ('"I","Q",\n' + lines('"{i}","{q}",'), Z, None),
+    "a column of words": ("I,Q,note\n" + lines("{i},{q},fine"), Z, None),
+    "dashes for units": ("I,Q\n-,-\n" + lines("{i},{q}").replace("\n", "\n  \n", 1), Z, None),
+    "settings above": ("rate,8000\ngain,2.5\n" + "I,Q\n" + lines("{i},{q}"), Z, None),
+    "a spreadsheet error": (lines("{i}", GAPPED).replace("nan", "#DIV/0!"), GAPPED, None),
     "an empty cell": ("t,x\n" + lines("{t},{i}", GAPPED).replace("nan", ""), GAPPED, 8000),
     "an empty quoted cell": (lines("{i}", GAPPED).replace("nan", '""'), GAPPED, None),
     "empty cells, no time": (
@@ -208,6 +212,9 @@ def test_text(tmp_path, name, encoding, newline):
         (TIMED + "0.0025,0.3", "line 22"),
         (lines("{i}") + "oops\n0.1\n", "line 21"),
         ("time (min),x\n" + lines("{t},{i}"), "--rate"),
+        ("x\n(0.25)\n" + lines("{i}"), "line 2"),
+        ("x\nabout 0.25\n" + lines("{i}"), "line 2"),
+        ("I,Q\n" + lines("{i},"), "'q' holds no numbers"),
         ("a title\n", "no rows"),
     ],
 )

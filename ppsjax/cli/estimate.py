@@ -18,7 +18,8 @@ def estimate(
     method: Annotated[
         str,
         option(
-            "default, LSU, LSUEKF, HAF, PHAF, CPF, ZhouWang, PUKF, PEKF; for arrays, ArrayEKF or JAHOCE.",
+            "default, LSU, LSUEKF, HAF, PHAF, CPF, ZhouWang, PUKF, PEKF; "
+            "for arrays, ArrayEKF or JAHOCE.",
             metavar="NAME",
         ),
     ] = "default",

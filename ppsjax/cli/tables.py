@@ -59,9 +59,8 @@ def _terms(report: dict[str, Any]) -> list[tuple[str, str, str, str]]:
 def print_fit(report: dict[str, Any]) -> None:
     """One file's fit."""
     first = report["start"]
-    print(
-        f"{report['file']}: samples {first} to {first + report['samples']}, values at sample {first}"
-    )
+    last = first + report["samples"]
+    print(f"{report['file']}: samples {first} to {last}, values at sample {first}")
     levels = [
         ("amplitude", f"{report['amplitude']:.5g}", "", ""),
         ("SNR", f"{report['snr_db']:.1f}", "", "dB"),

@@ -17,8 +17,8 @@ Covariance = Float[Array, "state state lanes"]
 # What a linearisation gives: the predicted measurement, its covariance with the state, and its
 # own covariance without noise: (out, lanes), (out, state, lanes) and (out, out, lanes).
 Moments = tuple[Array, Array, Array]
-# The measurement as a function of the first two entries of the state.
-Measurement = Callable[[Float[Array, "2 *lanes"]], Float[Array, "out *lanes"]]
+# The measurement as a function of the first two entries of the state: (2, ...) to (out, ...).
+Measurement = Callable[[Array], Array]
 
 
 def product(matrix: Array | np.ndarray, vectors: Array | list[Array]) -> Array:

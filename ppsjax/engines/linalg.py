@@ -34,7 +34,7 @@ def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
     return -jax.lax.fori_loop(0, len(matrix), sweep, (matrix + matrix.swapaxes(0, 1)) / 2)
 
 
-def solve(matrix: Float[Array, "n n *lanes"], vector: Float[Array, "n *lanes"]) -> Array:
+def solve(matrix: Float[Array, "n n *lanes"], vector: Float[Array, " n *lanes"]) -> Array:
     """matrix⁻¹·vector for positive definite matrices, by elimination written out in full. It has
     no loop, so it suits the inside of a scan."""
     rows, pivots = jnp.concatenate([matrix, vector[:, None]], axis=1), []

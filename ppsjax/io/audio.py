@@ -20,15 +20,10 @@ def _require_whole(path: Path) -> None:
             if name == b"ds64":
                 large = struct.unpack("<8xQ", file.read(16))[0]
             if name == b"data":
-                # Recorders that write to a pipe leave a size at or near the largest.
-                promised, held = (
-                    large if size >= 0x7FFF0000 and (large or size % 2**31 >= 0x7FFF0000) else size,
-                    path.stat().st_size - start,
-                )
-                if promised > held:
-                    raise ReadError(
-                        f"it is truncated: the header promises {promised} bytes of samples, but there are {held}"
-                    )
+                # RF64, and recorders that write to a pipe, leave a size near 2³¹ or 2³² here.
+                promised = large if size % 2**31 >= 0x7FFF0000 else size
+                if promised > (held := path.stat().st_size - start):
+                    raise ReadError(f"it is truncated: it has {held} of {promised} bytes of data")
                 return
             file.seek(start + size + size % 2)
 

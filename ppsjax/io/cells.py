@@ -2,12 +2,13 @@
 
 import re
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "?"}
+_MISSING = {"", "nan", "-nan", "na", "n/a", "null", "none"}
+SPREADSHEET_ERROR = re.compile(r"(?i)#(n/a|div/0!|value!|num!|ref!|name\?|null!)")
 
 
 def is_missing(cell: str) -> bool:
     """Whether the cell marks a missing sample."""
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in _MISSING or bool(SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def parse_cell(cell: str, decimal_comma: bool) -> complex:
@@ -23,7 +24,9 @@ def parse_cell(cell: str, decimal_comma: bool) -> complex:
         ):
             raise ValueError(cell)
         text = text.replace(group, "").replace(point, ".")
-    if not re.search(r"\d|inf|nan", text) or "_" in text:
+    if (
+        not re.search(r"\d|inf|nan", text) or "_" in text or re.fullmatch(r"\([^ij]*\)", text)
+    ):  # (1) may mean −1.
         raise ValueError(cell)
     text = re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", text)  # Fortran's exponent.
     return complex(re.sub(r"\*?(i|im)(\)?)$", r"j\2", text))

@@ -22,7 +22,8 @@ _RATE_NAMES = {
     "rate",
 }
 _TIME_NAMES = {"t", "time", "times"}
-_LEAST_SIGNAL = 8  # A variable with fewer values than this is taken only if it is alone, or named.
+# Beside an array of at least 16 values, those of up to 7 are settings and not signals.
+_LEAST_SIGNAL, _MOST_SETTINGS = 16, 7
 
 
 def _key(name: str) -> str:
@@ -63,9 +64,9 @@ def _stored_rate(variables: dict[str, Any], chosen: str, hints: Hints) -> float 
 def _choose(variables: dict[str, Any], hints: Hints, transposed: bool = False) -> Source:
     variables = {name: value for name, value in variables.items() if is_numeric(value.dtype)}
     arrays = [name for name, value in variables.items() if value.size > 1]
-    signals = [
-        n for n in arrays if variables[n].size >= _LEAST_SIGNAL and _key(n) not in _TIME_NAMES
-    ] or arrays
+    signals = [name for name in arrays if _key(name) not in _TIME_NAMES] or arrays
+    if any(variables[name].size >= _LEAST_SIGNAL for name in signals):
+        signals = [name for name in signals if variables[name].size > _MOST_SETTINGS]
     if hints.variable is not None:
         signals = [name for name in arrays if name == hints.variable.lstrip("/")]
     if len(signals) != 1:

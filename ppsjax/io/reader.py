@@ -122,7 +122,8 @@ def _range(
     last = source.length if stop is None else parse_position(stop, rate, "--stop")
     if not first < last <= source.length:
         raise ReadError(
-            f"--start and --stop give samples {first} to {last}, but need start < stop ≤ {source.length}"
+            f"--start and --stop give samples {first} to {last}, "
+            f"but need start < stop ≤ {source.length}"
         )
     most = MAX_VALUES // min(source.channels, MAX_VALUES)
     if last - first > most:

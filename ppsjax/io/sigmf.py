@@ -67,7 +67,7 @@ def open_sigmf(path: Path, hints: Hints) -> Source:
     ]
     if max(ends, default=0) - first > source.length:
         raise ReadError(
-            f"it is truncated: its metadata describes {max(ends) - first} samples, but it has {source.length}"
+            f"it is truncated: it has {source.length} of the {max(ends) - first} samples described"
         )
 
     def carrier(start: int, stop: int) -> float | None:

@@ -3,10 +3,11 @@
 import codecs
 import csv
 import re
+import unicodedata
 
 import numpy as np
 
-from .cells import is_missing, is_number, parse_cell
+from .cells import SPREADSHEET_ERROR, is_missing, is_number, parse_cell
 from .quantities import SECONDS
 from .recording import Hints, ReadError
 
@@ -20,6 +21,9 @@ TIME_NAME = re.compile(
     r"(?:t|times?|timestamp|seconds|secs?)(?:[\s_(\[/]+(?:in )?([^\s)\]]+)[)\]]?)?"
 )
 TIME_UNITS = SECONDS | {"seconds": 1.0, "second": 1.0, "secs": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+REAL_NAMES = {"i", "re", "real", "inphase"}
+IMAGINARY_NAMES = {"q", "im", "imag", "imaginary", "quadrature"}
 
 Row = tuple[int, list[str]]  # A line number and its cells.
 
@@ -35,13 +39,13 @@ def decode(data: bytes) -> str:
         text = data.decode("cp1252", errors="replace")  # The digits are the same in any code page.
     if "\0" in text.rstrip("\0"):
         raise ReadError("it is not text; if it is raw samples, name their type with --format")
-    return text.replace("\ufeff", "").rstrip("\0\x1a")
+    return unicodedata.normalize("NFKC", text).replace("\ufeff", "").rstrip("\0\x1a")
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:  # Spaces, except around the sign in MATLAB's "1 + 2i".
         return (
-            re.sub(r"(?<=[\d.])\s*([+-])\s+(?=[\d.][^\s]*[ijIJ])", r"\1", line)
+            re.sub(r"(?i)(?<=[\d.])\s*([+-])\s*(?=[\d.]+(e[+-]?\d+)?[ij])", r"\1", line)
             .replace('"', "")
             .split()
         )
@@ -52,9 +56,11 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 def _delimiter(lines: list[str], hints: Hints) -> str | None:
     """The separator of the last lines, which are data and not a title."""
     tail = [re.sub(r'"[^"]*"', '""', line) for line in lines if line.strip()][-50:]
-    tail = [line for line in tail if not re.search(r"[b-df-hk-z]{2}", line.lower())] or tail
+    tail = [
+        x for x in tail if re.search(r"\d", x) and not re.search(r"(?i)[b-df-hk-z]{2}", x)
+    ] or tail
     for mark in ";\t|":
-        if any(mark in line.strip(" \t") or (mark in line and line.strip()) for line in tail):
+        if any(mark in line for line in tail):
             return mark
     if not any("," in line for line in tail):
         quoted = any(re.fullmatch(r'\s*"[^"]*"\s*', line) for line in lines[-50:])
@@ -78,57 +84,80 @@ def _delimiter(lines: list[str], hints: Hints) -> str | None:
     return ","
 
 
-def split_rows(text: str, hints: Hints) -> tuple[list[str], list[Row]]:
-    """The names of the columns, if any, and the rows of data."""
+def _lines(text: str) -> tuple[list[tuple[int, str]], str]:
+    """The numbered lines without comments, and the last comment above the numbers, which is where
+    NumPy puts a header."""
     lines: list[tuple[int, str]] = []
-    remarks: list[str] = []
+    remark, begun = "", False
     for number, line in enumerate(text.splitlines(), 1):
-        if line.lstrip(' \t"').startswith(
-            ("#", "%", "//")
-        ) and not line.lstrip().upper().startswith("#N/A"):
-            remarks += (
-                [] if any(re.match(r"\W*\d", x) for _, x in lines[-1:]) else [line.lstrip(" \t#%/")]
-            )
+        bare = line.lstrip(' \t"')
+        if bare.startswith(("#", "%", "//", "```")) and not SPREADSHEET_ERROR.match(bare):
+            remark = remark if begun else line.lstrip(" \t#%/`")
         else:
-            lines.append((number, re.sub(r"\s+(#|%|//)\s.*", "", line)))
+            lines.append((number, re.sub(r"\s+(#|%|//)\s.*", "", line).strip(" ")))
+            begun = begun or bool(re.match(r"\W*\d", line))
+    return lines, remark
+
+
+def split_rows(text: str, hints: Hints) -> tuple[list[str], list[Row]]:
+    """The names of the columns, empty if it has none, and the rows of data. Columns that hold
+    only words, or nothing, are left out."""
+    lines, remark = _lines(text)
     delimiter = _delimiter([line for _, line in lines], hints)
     rows = [(number, _split(line, delimiter)) for number, line in lines]
     filled = [k for k, (_, cells) in enumerate(rows) if any(cells)]
-    first = next(
-        (k for k in filled if _is_data(rows[k][1]) and not _is_pandas_header(rows, k)), None
-    )
-    if first is None:
+    if filled and _is_pandas_header(rows[filled[0]][1]):
+        filled.pop(0)
+    counted = [rows[k][1] for k in filled if any(map(is_number, rows[k][1]))]
+    sample = counted[len(counted) // 2 :: max(1, len(counted) // 400)]
+    columns = sorted({k for cells in sample for k, cell in enumerate(cells) if is_number(cell)})
+    if not columns:
         raise ReadError("it holds no rows of numbers")
-    body = rows[first : filled[-1] + 1]
-    width = max(
-        max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in body if any(cells)
+    first = next((k for k in filled if _is_data(rows[k][1], columns)), filled[0])
+    above = [_split(remark, delimiter), *(rows[k][1] for k in filled if k < first)]
+    names = _names([cells for cells in above if len(cells) > columns[-1]], columns)
+    body = []
+    for number, cells in rows[first : filled[-1] + 1]:
+        if any(cells) and len(cells) <= columns[-1]:
+            raise ReadError(f"line {number} has too few columns; it may be truncated")
+        if any(map(is_number, cells[columns[-1] + 1 :])):
+            raise ReadError(f"line {number} has more numbers than the lines below it")
+        if cells or len(columns) == 1:
+            body.append(
+                (number, [cells[k] if k < len(cells) else "" for k in columns] if cells else [])
+            )
+    return names, body
+
+
+def _is_data(cells: list[str], columns: list[int]) -> bool:
+    """Whether a row is data. A mistyped number counts, so that it is reported and not taken for
+    part of the header."""
+    values = [cells[k] for k in columns if k < len(cells)]
+    mistyped = re.compile(r"(\w+ )?\W?\d+[.,]\d{2,}\S{0,2}\d*")
+    return len(values) == len(columns) and all(
+        is_missing(cell) or is_number(cell) or mistyped.fullmatch(cell) for cell in values
     )
-    above = [rows[k][1] for k in filled if k < first][::-1] + [
-        _split(r, delimiter) for r in remarks[-1:]
-    ]
-    above = [cells for cells in above if len(cells) >= width and not any(cells[width:])]
-    names = [name.lower() for name in above[0][:width]] if above else []
-    if (
-        len(above) > 1
-        and names
-        and names[0].strip("()[]") in TIME_UNITS
-        and TIME_NAME.fullmatch(above[1][0].lower())
-    ):
-        names = [f"time {names[0].strip('()[]')}", *(name.lower() for name in above[1][1:width])]
-    return names, [(number, cells) for number, cells in body if cells or width == 1]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Whether a row is numbers. One mistyped cell does not make the first row a header."""
-    return all(
-        is_missing(c) or is_number(c) or re.fullmatch(r"[+-]?[\d.,]+\d\S{0,2}\d*", c) for c in cells
-    )
+def _names(headers: list[list[str]], columns: list[int]) -> list[str]:
+    """The last header's names in lower case, joined with a row of units below them if any."""
+    headers = [[cell.lower() for cell in cells] for cells in headers]
+    if len(headers) > 1 and all(_is_unit(headers[-1][k]) for k in columns):
+        units = [unit.strip("()[]-") for unit in headers.pop()]
+        headers[-1] = [f"{name} {unit}".strip() for name, unit in zip(headers[-1], units)]
+    for k, name in enumerate(headers[-1] if headers else ()):
+        if k not in columns and name in REAL_NAMES | IMAGINARY_NAMES and len(headers[-1]) <= 4:
+            raise ReadError(f"its column {name!r} holds no numbers")
+    return [headers[-1][k] for k in columns] if headers else []
 
 
-def _is_pandas_header(rows: list[Row], k: int) -> bool:
-    """Whether a row is the header that pandas writes for unnamed columns, such as ",0,1"."""
-    cells = rows[k][1]
-    return k == 0 and len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
+def _is_unit(cell: str) -> bool:
+    return cell in TIME_UNITS or bool(re.fullmatch(r"[(\[].*[)\]]|-?|m?v|volts?", cell))
+
+
+def _is_pandas_header(cells: list[str]) -> bool:
+    """Whether a row is what pandas writes above unnamed columns, such as ",0,1"."""
+    return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _decimal_comma(rows: list[Row], hints: Hints) -> bool:
@@ -138,7 +167,8 @@ def _decimal_comma(rows: list[Row], hints: Hints) -> bool:
     dotted = any("." in cell for _, row in rows for cell in row)
     if dotted or all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in cells):
         raise ReadError(
-            f"the comma in {cells[0]!r} may mark decimals or thousands: say --decimal , or --decimal ."
+            f"the comma in {cells[0]!r} may mark decimals or thousands: "
+            "say --decimal , or --decimal ."
         )
     return True
 
@@ -146,16 +176,9 @@ def _decimal_comma(rows: list[Row], hints: Hints) -> bool:
 def to_values(rows: list[Row], hints: Hints) -> np.ndarray:
     """The values, as (columns, rows)."""
     comma = _decimal_comma(rows, hints)
-    width = max(len(cells) for _, cells in rows) or 1
-    while width > 1 and not any(len(cells) >= width and cells[width - 1] for _, cells in rows):
-        width -= 1
-    values = np.full((len(rows), width), np.nan, complex)
+    values = np.full((len(rows), max(len(cells) for _, cells in rows)), np.nan, complex)
     for k, (number, cells) in enumerate(rows):
-        if any(cells) and len(cells) < width:
-            raise ReadError(
-                f"line {number} has {len(cells)} of {width} columns; it may be truncated"
-            )
-        for column, cell in enumerate(cells[:width]):
+        for column, cell in enumerate(cells):
             try:
                 values[k, column] = parse_cell(cell, comma)
             except ValueError:

@@ -8,11 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from .recording import Hints, ReadError, Source
-from .table import TIME_NAME, TIME_UNITS, Row, decode, split_rows, to_values
+from .table import (
+    IMAGINARY_NAMES,
+    REAL_NAMES,
+    TIME_NAME,
+    TIME_UNITS,
+    Row,
+    decode,
+    split_rows,
+    to_values,
+)
 
 MAX_BYTES = 256 * 2**20
 _INDEX = {"n", "k", "index", "idx", "#", "no", "no.", "sample number", "unnamed: 0"}
-_REAL, _IMAGINARY = {"i", "re", "real", "inphase"}, {"q", "im", "imag", "imaginary", "quadrature"}
 
 
 def _rate(time: np.ndarray, name: str, lines: list[int], hints: Hints) -> float | None:
@@ -31,7 +39,7 @@ def _rate(time: np.ndarray, name: str, lines: list[int], hints: Hints) -> float 
         line = lines[known[1 + np.argmax(np.abs(gaps - np.median(gaps)))]]
         if not hints.rate_given:
             raise ReadError(
-                f"its times are not evenly spaced (see line {line}): fill the gap with empty cells, "
+                f"its times are not evenly spaced (see line {line}): fill the gap with NaN, "
                 "or give --rate if they are only rounded"
             )
         warnings.warn(
@@ -64,7 +72,7 @@ def open_text(path: Path, hints: Hints) -> Source:
     table = to_values(rows, hints)
     if len(rows) == 1:  # One long row is one channel.
         names, table = [], table.T
-    names = names if len(names) == len(table) else [""] * len(table)
+    names = names or [""] * len(table)
     table, lines = _without_empty_rows(table, rows)
     roles = [
         "time" if TIME_NAME.fullmatch(name) else "index" if name in _INDEX else "" for name in names
@@ -91,8 +99,8 @@ def open_text(path: Path, hints: Hints) -> Source:
         if (
             len(kept) == 2
             and not is_complex
-            and _is_part(names[i], _REAL)
-            and _is_part(names[q], _IMAGINARY)
+            and _is_part(names[i], REAL_NAMES)
+            and _is_part(names[q], IMAGINARY_NAMES)
         ):
             return dataclasses.replace(source, iq_columns=(i, q))
     return source
@@ -111,7 +119,8 @@ def _without_empty_rows(table: np.ndarray, rows: list[Row]) -> tuple[np.ndarray,
         blank = empty if np.nanmax(steps) < 1.5 * np.nanmedian(steps) else blank
     elif blank.any() and blank.sum() < (len(rows) - 1) // 2:
         warnings.warn(
-            f"empty lines, from line {lines[blank][0]}, were skipped; write NaN where a sample is missing",
+            f"empty lines, from line {lines[blank][0]}, were skipped; "
+            "write NaN where a sample is missing",
             stacklevel=2,
         )
     return table[:, ~blank], lines[~blank].tolist()

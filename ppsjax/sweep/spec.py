@@ -61,7 +61,8 @@ def require_version(place: str, version: Any, newest: int) -> None:
     """Raise if a stored format is newer than this release."""
     if not isinstance(version, int) or not 1 <= version <= newest:
         raise StudyError(
-            f"{place} has format version {version!r}, but this ppsjax reads up to {newest}: upgrade it"
+            f"{place} has format version {version!r}, but this ppsjax reads up to {newest}: "
+            "upgrade it"
         )
 
 

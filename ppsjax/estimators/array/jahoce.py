@@ -77,7 +77,7 @@ def start_from_jahoce(
     phase. Also returns `algorithm_two`'s results."""
     z = analytic(record.samples)
     central, sine = algorithm_two(z, order, geometry, smoothing)
-    return locate(z, record.weights, central, geometry), central, sine
+    return locate(z, record.weights, central, geometry, record.real), central, sine
 
 
 class JAHOCE(AbstractArrayMethod):

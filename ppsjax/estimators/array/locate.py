@@ -80,9 +80,16 @@ def _spatial_fit(
 
 
 def locate(
-    z: Complex[Array, "sensors samples"], weights: Array, central: Array, geometry: Geometry
+    z: Complex[Array, "sensors samples"],
+    weights: Array,
+    central: Array,
+    geometry: Geometry,
+    real: bool,
 ) -> Located:
-    """The direction and the signal at position 0, from the signal at the array's phase centre."""
+    """The direction and the signal at position 0, from the signal at the array's phase centre.
+
+    `real` says that `z` is an analytic signal, whose noise is packed into half of the band.
+    """
     length, order = z.shape[-1], len(central) - 1
     middle, reach = centred(geometry, weights)
     central = reduce_coeffs(central)
@@ -106,7 +113,7 @@ def locate(
     variance = (
         jnp.sum(weights * abs2(aligned - amplitude)) / jnp.sum(weights) + 1e-12 * amplitude**2
     )
-    snr, sensor_mass = amplitude**2 / variance, jnp.sum(weights, axis=-1)
+    snr, sensor_mass = amplitude**2 / (variance * (2 if real else 1)), jnp.sum(weights, axis=-1)
     slope_weight = TAU**2 * snr * (sensor_mass @ reach**2)  # Log likelihood per squared error.
     sine_weight = TAU**2 * snr * jnp.sum(mass * (reach[:, None] * swing) ** 2)
     # The first-order model steers by the frequency at position 0, and true delays by that at the

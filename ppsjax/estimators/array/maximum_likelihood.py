@@ -81,7 +81,7 @@ class ArrayMaximumLikelihood(AbstractArrayMethod):
 
         def finish(record: Records, z: Array, central: Any) -> ArrayCandidate:
             start = jax.lax.stop_gradient(
-                locate(z, jax.lax.stop_gradient(record.weights), central, plan)
+                locate(z, jax.lax.stop_gradient(record.weights), central, plan, record.real)
             )
             model, unpack = local_model(
                 start.coeffs, start.sine, geometry, record.length, self.exact_delays

@@ -94,7 +94,9 @@ def doubt(base: Baseband) -> Array:
     steadiness = jnp.log(
         noise * (2 * a * a + noise) / jnp.abs(fourth / mass - (second / mass) ** 2)
     )
-    steadiness = jnp.minimum(noise / (0.1 * a * a), steadiness / (9 * jnp.sqrt(square) / mass))
+    steadiness = jnp.minimum(
+        noise / (0.1 * a * a), steadiness / jnp.maximum(9 * jnp.sqrt(square) / mass, 0.7)
+    )
     return jnp.fmax(stretch / 5, jnp.fmax(phase_error, steadiness))
 
 

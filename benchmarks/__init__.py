@@ -1,0 +1,1 @@
+"""Long Monte Carlo runs and timings: `python -m benchmarks [GROUP ...]`."""

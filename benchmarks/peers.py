@@ -1,0 +1,254 @@
+"""Speed beside dynamax, filterpy and hmmlearn, on the same model, precision and data."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ppsjax as pps
+
+from .common import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP, build, chirps, report, seconds
+
+TAU = 2 * np.pi
+
+
+def race(what, ours, peer, trials, least):
+    mine, theirs = seconds(ours, peer, repeats=5)
+    report(f"{what}: times as fast as dynamax", theirs / mine, low=least)
+    for name, program, taken in (("ours", ours, mine), ("dynamax", peer, theirs)):
+        print(
+            f"    {name:8}{taken / trials * 1e6:9.1f} µs a record, "
+            f"compiled in {program.compile_seconds:.1f} s, {program.megabytes:.0f} MB"
+        )
+
+
+def dynamax_filter(mean, variances, transition, measure, noise, unscented=False):
+    """The mean after the last sample, for a batch of (time, channels)."""
+    from dynamax import nonlinear_gaussian_ssm as ssm
+
+    # dynamax adds 1e-9 to the matrices that it solves with, so states are scaled to unit variance.
+    unit, size = np.sqrt(variances), len(mean)
+    scaled = transition * unit / unit[:, None]
+
+    def run(y):
+        params = ssm.ParamsNLGSSM(
+            jnp.asarray(mean / unit),
+            jnp.eye(size),
+            lambda x, n: scaled @ x,
+            jnp.zeros((size, size)),
+            lambda x, n: measure(x * unit, n),
+            noise * jnp.eye(y.shape[-1]),
+        )
+        times = jnp.arange(len(y), dtype=float)
+        if unscented:
+            spread = ssm.UKFHyperParams(alpha=1.0, beta=0.0, kappa=3.0 - size)
+            return ssm.unscented_kalman_filter(params, y, spread, times).filtered_means[-1] * unit
+        return (
+            ssm.extended_kalman_filter(
+                params, y, inputs=times, output_fields=["filtered_means"]
+            ).filtered_means[-1]
+            * unit
+        )
+
+    return jax.vmap(run)
+
+
+def pascal(size):
+    from scipy.linalg import pascal
+
+    return pascal(size, kind="upper").astype(float)
+
+
+def filter_only(method, y, order, noise):
+    """The program that filters all but the first samples, and so does no search."""
+    return build(
+        lambda state, y: method.update(state, y)[0],
+        method.init(y[:, : order + 2], order, noise),
+        y[:, order + 2 :],
+    )
+
+
+def ekf(seed):
+    trials, noise, truth = 4096, pps.GaussianNoise(0.1), np.array([0.25, 0.25, 6e-4, 1e-6])
+    y = pps.simulate(jax.random.key(seed), pps.PolynomialPhase(truth), noise, 199, trials)
+    deviations = np.array([0.02, 1e-3, 1e-5, 1e-7])
+    method = pps.LSUEKF(initial=pps.InitialState(pps.PolynomialPhase(truth), deviations))
+
+    def measure(x, n):
+        return jnp.array([jnp.cos(TAU * x[0]), jnp.sin(TAU * x[0])])
+
+    pairs = jnp.stack([y.real, y.imag], axis=-1)
+    peer = build(dynamax_filter(truth, deviations**2, pascal(4), measure, 0.05), pairs)
+    ours = build(lambda y: method.init(y, 3, noise).coeffs, y)
+    report(
+        "EKF: largest difference in u_3 from dynamax",
+        np.abs(ours()[:, 3] - peer()[:, 3]).max(),
+        high=1e-12,
+    )
+    race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 15)
+    for what, search, snr, least in [
+        ("LSUEKF with its search, 10 dB", pps.LSUEKF(), 10, 4),
+        ("default, 10 dB", None, 10, 1),
+        ("default, 0 dB", None, 0, 0.1),
+    ]:
+        program = build(
+            lambda y, search=search: pps.estimate(y, 3, search),
+            chirps(seed, 3, 199, snr, trials)[0],
+        )
+        race(what, program, peer, trials, least)
+
+
+def ukf(seed):
+    from filterpy import kalman
+    from scipy.linalg import block_diag
+
+    trials, gaussian = 2048, pps.GaussianNoise(0.25)
+    signal, deviations = (
+        pps.PolynomialPhase(PAPER_CHIRP, 3.0, real=True),
+        np.array([0.1, 0.02, 1e-4, 1e-6]),
+    )
+    initial, transition = (
+        pps.InitialState(signal, deviations[1:], deviations[0]),
+        block_diag(1, pascal(3)),
+    )
+    y = pps.simulate(jax.random.key(seed), signal, gaussian, 1000, trials)
+    mean = np.r_[3.0, PAPER_CHIRP]
+    peer = build(
+        dynamax_filter(
+            mean, deviations**2, transition, lambda x, n: x[:1] * jnp.cos(TAU * x[1]), 0.25, True
+        ),
+        y[..., None],
+    )
+    single = {
+        make: make(initial=initial).init(y, 2, gaussian).coeffs[:, 2] for make in (pps.UKF, pps.EKF)
+    }
+    sigma = np.sqrt(pps.crb(signal, gaussian, 1000).coeffs[2])
+    report(
+        "UKF: largest difference in u_2 from dynamax, in σ",
+        np.abs(single[pps.UKF] - peer()[:, 3]).max() / sigma,
+        high=1e-3,
+    )
+    race(
+        "PUKF, order 2, 1000 samples",
+        filter_only(pps.PUKF(initial=initial), y, 2, MIXTURE),
+        peer,
+        trials,
+        5,
+    )
+
+    def measure(x):
+        return x[:1] * np.cos(TAU * x[1])
+
+    def jacobian(x):
+        return np.array([[np.cos(TAU * x[1]), -TAU * x[0] * np.sin(TAU * x[1]), 0, 0]])
+
+    points = kalman.JulierSigmaPoints(4, kappa=-1)
+    filters = {
+        pps.UKF: kalman.UnscentedKalmanFilter(
+            4, 1, 1, measure, lambda x, dt: transition @ x, points
+        ),
+        pps.EKF: kalman.ExtendedKalmanFilter(4, 1),
+    }
+    for make, peer in filters.items():
+        peer.x, peer.P, peer.Q, peer.R, peer.F = (
+            mean.copy(),
+            np.diag(deviations**2),
+            np.zeros((4, 4)),
+            np.array([[0.25]]),
+            transition,
+        )
+        start = time.perf_counter()
+        for sample in np.asarray(y[0]):
+            if make is pps.UKF:
+                peer.sigmas_f = points.sigma_points(peer.x, peer.P)
+            peer.update(np.array([sample]), *(() if make is pps.UKF else (jacobian, measure)))
+            peer.predict()
+        report(f"filterpy's {make.__name__}: µs a record", (time.perf_counter() - start) * 1e6)
+        report(
+            f"{make.__name__}: difference in u_2 from filterpy, in σ",
+            abs(single[make][0] - peer.x[3]) / sigma,
+            high=1e-3,
+        )
+
+
+def array_ekf(seed):
+    trials, noise = 2048, pps.GaussianNoise(0.1)
+    signal = pps.ArraySignal(ARRAY_CHIRP, np.radians(40), sensors=10, **ARRAY)
+    y = pps.simulate(jax.random.key(seed), signal, noise, 256, trials)
+    method, sine = pps.ArrayEKF(), np.sin(np.radians(40))
+    mean, deviations = np.r_[1, sine, ARRAY_CHIRP], np.array([0.03, 1e-3, 0.01, 1e-4, 1e-6])
+    # Give every filter the peer's start, in place of the one that `init` found.
+    state = method.init(y[..., :32], 2, noise=noise, **ARRAY)
+    scales = np.where(np.arange(5) == 0, np.asarray(state.scale)[:, None], 1)
+    belief = state.belief._replace(
+        mean=mean / scales, information=np.eye(5) * (scales / deviations)[:, None] ** 2
+    )
+    state = pps.ArrayFilterState(**vars(state) | {"belief": belief, "count": 0 * state.count})
+
+    def measure(x, n):
+        phase = x[2] + x[3] * n + x[4] * n**2 + np.arange(10) / 4 * x[1] * (x[3] + 2 * x[4] * n)
+        return x[0] * jnp.concatenate([jnp.cos(TAU * phase), jnp.sin(TAU * phase)])
+
+    channels = jnp.concatenate([y.real, y.imag], axis=1).swapaxes(1, 2)
+    peer = build(dynamax_filter(mean, deviations**2, np.eye(5), measure, 0.05), channels)
+    ours = build(lambda state, y: method.update(state, y)[0], state, y)
+    report(
+        "array EKF: largest difference in u_2 from dynamax",
+        np.abs(ours().coeffs[:, 2] - peer()[:, 4]).max(),
+        high=1e-12,
+    )
+    race("array EKF, the paper's example", ours, peer, trials, 15)
+
+
+def viterbi(seed):
+    from dynamax.hidden_markov_model import hmm_posterior_mode
+    from hmmlearn.hmm import GaussianHMM
+
+    trials, keys = 4096, jax.random.split(jax.random.key(seed))
+    noise = pps.GaussianNoise(0.1)
+    z = jnp.exp(1j * pps.scans.wrapped_walk(keys[0], (trials, 100), 0.1)) + noise.sample(
+        keys[1], (trials, 100), complex
+    )
+    z = z.astype(jnp.complex64)
+    for levels in (15, 63):
+        grid = TAU * (np.arange(levels) - levels // 2) / levels
+        moves = sum(np.exp(-((grid[:, None] - grid + TAU * k) ** 2) / 0.2) for k in (-1, 0, 1))
+        moves /= moves.sum(axis=1)
+
+        def mode(z, grid=grid, moves=moves):
+            scores = 20 * (z.real[:, None] * np.cos(grid) + z.imag[:, None] * np.sin(grid))
+            return jnp.asarray(grid)[
+                hmm_posterior_mode(jnp.ones(len(grid)) / len(grid), jnp.asarray(moves), scores)
+            ]
+
+        with jax.enable_x64(False):
+            peer = build(jax.vmap(mode), z)
+            ours = build(
+                lambda z, m=levels: pps.track_phase(z, pps.Viterbi(m, 0.1), 1.0, noise).phase, z
+            )
+            report(
+                f"Viterbi, {levels} levels: share of decisions as dynamax's",
+                np.mean(np.abs(ours() - peer()) < 1e-4),
+                low=0.999,
+            )
+            race(f"Viterbi, {levels} levels, 100 samples", ours, peer, trials, 12)
+            mine, phases = seconds(ours)[0], np.asarray(ours())
+        model = GaussianHMM(levels, covariance_type="diag")
+        model.startprob_, model.transmat_ = np.full(levels, 1 / levels), moves
+        model.means_, model.covars_ = np.c_[np.cos(grid), np.sin(grid)], np.full((levels, 2), 0.05)
+        start = time.perf_counter()
+        path = model.predict(np.asarray(z).view(np.float32).reshape(-1, 2), [100] * trials)
+        report(
+            f"Viterbi, {levels} levels: times as fast as hmmlearn",
+            (time.perf_counter() - start) / mine,
+            low=1,
+        )
+        report(
+            "  share of decisions as hmmlearn's",
+            np.mean(np.abs(grid[path] - phases.ravel()) < 1e-4),
+            low=0.999,
+        )
+
+
+GROUPS = {"ekf": ekf, "ukf": ukf, "array-ekf": array_ekf, "viterbi": viterbi}

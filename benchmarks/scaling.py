@@ -1,0 +1,94 @@
+"""Compile times, `vmap`, growth with size, the cost of gradients, and the command line's start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import numpy as np
+
+from .cases import NAMES, case
+from .common import build, chirps, in_fresh_process, report, seconds
+
+
+def compiling(seed):
+    for name in NAMES:
+        tracing, compiling, _ = in_fresh_process(f"""
+from benchmarks.cases import case
+function, y = case({name!r}, 2048)
+start = time.perf_counter()
+lowered = jax.jit(function).lower(y)
+middle = time.perf_counter()
+lowered.compile()
+print(middle - start, time.perf_counter() - middle)""")
+        report(f"{name}: seconds to compile", compiling, high=10)
+        first = 15 if name in ("default", "LSU", "LSUEKF") else np.inf
+        report("  with imports, tables and tracing", tracing + compiling, high=first)
+
+
+def growth(seed):
+    for name in ("default", "LSUEKF", "PUKF", "ArrayEKF", "Viterbi"):
+        trials = 256 if name in ("PUKF", "ArrayEKF") else 2048
+        function, y = case(name, trials, seed)
+        programs = [build(function, y), build(jax.vmap(function), y)]
+        programs += [
+            build(*case(name, 10 * trials, seed)),
+            build(*case(name, trials, seed, stretch=10)),
+        ]
+        batch, mapped, wider, longer = seconds(*programs, repeats=3)
+        report(f"{name}: vmap over the batched call", mapped / batch, high=2)
+        report(f"{name}: ten times the trials", wider / batch, high=15)
+        report(f"{name}: ten times the samples", longer / batch, high=15)
+
+
+def gradients(seed):
+    for name in (
+        "default",
+        "LSU",
+        "LSUEKF",
+        "HAF",
+        "PUKF",
+        "array default",
+        "ArrayEKF",
+        "PhaseSmoother",
+    ):
+        function, y = case(
+            name, 256 if name in ("PUKF", "array default", "ArrayEKF") else 2048, seed
+        )
+
+        def loss(y, function=function):
+            result = function(y)
+            return (result.coeffs if hasattr(result, "coeffs") else result.phase).sum()
+
+        value, both = seconds(build(loss, y), build(jax.value_and_grad(loss), y), repeats=5)
+        report(f"{name}: value and gradient over the value", both / value, high=4)
+
+
+def command_line(seed):
+    with tempfile.TemporaryDirectory() as folder:
+
+        def wall(*arguments):
+            start, settings = time.perf_counter(), os.environ | {"PPSJAX_CACHE": folder}
+            subprocess.run(
+                [sys.executable, "-m", "ppsjax", *arguments],
+                cwd=folder,
+                env=settings,
+                check=True,
+                capture_output=True,
+            )
+            return time.perf_counter() - start
+
+        np.save(f"{folder}/a.npy", chirps(seed, 2, 4096, 10, None, "slow")[0])
+        report("ppsjax --help: seconds", wall("--help"), high=1)
+        report("ppsjax estimate, first run: seconds", wall("estimate", "a.npy", "--order", "2"))
+        report(
+            "ppsjax estimate, second run: seconds",
+            wall("estimate", "a.npy", "--order", "2"),
+            high=3,
+        )
+        report("ppsjax sweep quickstart: seconds", wall("sweep", "quickstart"), high=120)
+
+
+GROUPS = {"compiling": compiling, "growth": growth, "gradients": gradients, "cli": command_line}
