@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..models.numerics import own_settings
+
 
 def stored(x: Array) -> Array:
     """`x`, computed once. XLA fuses cheap arithmetic into whatever reads it, and then repeats it
@@ -47,10 +49,20 @@ def solve(matrix: Float[Array, "n n *lanes"], vector: Float[Array, " n *lanes"])
     return jnp.stack(unknowns)
 
 
+@jax.custom_jvp
 def finite_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
     """`invert`, and whether it succeeded. A failure gives the identity, and zero derivatives."""
-    valid = jnp.all(jnp.isfinite(invert(jax.lax.stop_gradient(matrix))))
-    return invert(jnp.where(valid, matrix, jnp.eye(len(matrix)))), valid
+    inverse = invert(matrix)
+    valid = jnp.all(jnp.isfinite(inverse))
+    return jnp.where(valid, inverse, np.eye(len(matrix))), valid
+
+
+@finite_inverse.defjvp
+@own_settings
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, valid = finite_inverse(*primals)
+    change = -(inverse * valid) @ tangents[0] @ inverse
+    return (inverse, valid), (change, np.zeros(valid.shape, jax.dtypes.float0))
 
 
 def gram(design: Any, weights: Float[Array, "*batch n"]) -> Float[Array, "*batch p p"]:

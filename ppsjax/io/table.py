@@ -134,6 +134,8 @@ def _is_data(cells: list[str], columns: list[int]) -> bool:
     part of the header."""
     values = [cells[k] for k in columns if k < len(cells)]
     mistyped = re.compile(r"(\w+ )?\W?\d+[.,]\d{2,}\S{0,2}\d*")
+    if mistyped.fullmatch(" ".join(cells)):
+        return True
     return len(values) == len(columns) and all(
         is_missing(cell) or is_number(cell) or mistyped.fullmatch(cell) for cell in values
     )

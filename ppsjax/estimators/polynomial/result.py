@@ -155,7 +155,7 @@ def assess(record: Records, candidate: Candidate, slow_prior: bool) -> Fit:
         (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
         (failed | ~valid | ~found_signal, Status.NO_SIGNAL),
         (trust.doubt(base) > 1, Status.LOST_LOCK),
-        (trust.likely_twin(base, order, log_odds), Status.LIKELY_TWIN),
+        (trust.likely_twin(base, order, last - first + 1, log_odds), Status.LIKELY_TWIN),
     )
     code = either(
         record.fault, verdict if candidate.fault is None else either(candidate.fault, verdict)

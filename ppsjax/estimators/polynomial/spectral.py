@@ -65,10 +65,12 @@ def ridge(
 
     def follow(z: Array, path: Array, mass: Array) -> Array:
         frequency = _unwrapped(path)
-        trust = mass
-        for _ in range(2):
+
+        def reweigh(trust: Array, _: None) -> tuple[Array, Array]:
             fitted = weighted_fit(design[:, :-1], frequency, trust)
-            trust = mass / (1 + ((frequency - design[:, :-1] @ fitted) * size / 2) ** 2)
+            return mass / (1 + ((frequency - design[:, :-1] @ fitted) * size / 2) ** 2), fitted
+
+        fitted = jax.lax.scan(reweigh, mass, length=3)[1][-1]
         coeffs = integrate @ to_samples[:, :-1] @ fitted
 
         def refine(coeffs: Array, smoothing: Array) -> tuple[Array, None]:

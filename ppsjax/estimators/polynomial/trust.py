@@ -113,10 +113,12 @@ def rivalled(log_odds: Array) -> Array:
     return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > TWIN_RISK
 
 
-def likely_twin(base: Baseband, order: int, log_odds: Array) -> Array:
+def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Array:
     """Whether the fit's twins hold more than `TWIN_RISK` of the posterior."""
     if not 2 <= order <= MAX_ORDER:
         return jnp.array(False)
     power = twin_powers(base.weights * base.samples, order, 2 * order + 3)
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
-    return rivalled(gains - log_odds)
+    # Barely above the noise, a fast fit may be a far twin of a stronger signal that was missed.
+    faint = (log_odds == 0) & ~detected(base.log_ratio - 8, order, span)
+    return rivalled(gains - log_odds) | faint
