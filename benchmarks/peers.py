@@ -87,6 +87,8 @@ def ekf(seed):
         high=1e-12,
     )
     race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 15)
+    gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
+    race("EKF with a gap, and so no shared gains", gapped, peer, trials, -np.inf)
     for what, search, snr, least in [
         ("LSUEKF with its search, 10 dB", pps.LSUEKF(), 10, 4),
         ("default, 10 dB", None, 10, 1),

@@ -14,30 +14,34 @@ from .common import build, chirps, in_fresh_process, report, seconds
 
 
 def compiling(seed):
+    """Each first call is made in a new process, with no cache."""
     for name in NAMES:
-        tracing, compiling, _ = in_fresh_process(f"""
+        for trials in (1, 2048):
+            xla, whole, _ = in_fresh_process(f"""
 from benchmarks.cases import case
-function, y = case({name!r}, 2048)
-start = time.perf_counter()
-lowered = jax.jit(function).lower(y)
-middle = time.perf_counter()
-lowered.compile()
-print(middle - start, time.perf_counter() - middle)""")
-        report(f"{name}: seconds to compile", compiling, high=10)
-        first = 15 if name in ("default", "LSU", "LSUEKF") else np.inf
-        report("  with imports, tables and tracing", tracing + compiling, high=first)
+function, y = case({name!r}, {trials})
+spans = []
+jax.monitoring.register_event_time_span_listener(
+    lambda event, start, stop, **_: "backend_compile" in event and spans.append((start, stop))
+)
+begun = time.time()
+function(y)
+print(sum(stop - start for start, stop in spans), spans[-1][1] - begun)""")
+            report(f"{name}, batch of {trials}: seconds to compile", xla, high=10)
+            first = 15 if name in ("default", "LSU", "LSUEKF") else np.inf
+            report("  with imports, tables and tracing", whole, high=first)
 
 
 def growth(seed):
     for name in ("default", "LSUEKF", "PUKF", "ArrayEKF", "Viterbi"):
-        trials = 256 if name in ("PUKF", "ArrayEKF") else 2048
+        trials = 128 if name in ("PUKF", "ArrayEKF") else 1024
         function, y = case(name, trials, seed)
         programs = [build(function, y), build(jax.vmap(function), y)]
         programs += [
             build(*case(name, 10 * trials, seed)),
             build(*case(name, trials, seed, stretch=10)),
         ]
-        batch, mapped, wider, longer = seconds(*programs, repeats=3)
+        batch, mapped, wider, longer = seconds(*programs, repeats=2)
         report(f"{name}: vmap over the batched call", mapped / batch, high=2)
         report(f"{name}: ten times the trials", wider / batch, high=15)
         report(f"{name}: ten times the samples", longer / batch, high=15)
@@ -62,7 +66,7 @@ def gradients(seed):
             result = function(y)
             return (result.coeffs if hasattr(result, "coeffs") else result.phase).sum()
 
-        value, both = seconds(build(loss, y), build(jax.value_and_grad(loss), y), repeats=5)
+        value, both = seconds(build(loss, y), build(jax.value_and_grad(loss), y), repeats=3)
         report(f"{name}: value and gradient over the value", both / value, high=4)
 
 

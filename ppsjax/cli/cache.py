@@ -29,6 +29,8 @@ def run_cached(
     cannot be read or written only costs time."""
     import jax
 
+    from ..engines.compiling import SMALL_CALL, quick_options
+
     shapes = [(array.shape, array.dtype) for array in arrays]
     path = _folder() / f"{_key(settings, shapes, jax.__version__, jax.default_backend())}.export"
     with contextlib.suppress(OSError):
@@ -46,7 +48,9 @@ def run_cached(
         with contextlib.suppress(OSError):
             path.write_bytes(hashlib.sha256(program).digest() + program)
     if program not in _loaded:
-        _loaded[program] = jax.jit(jax.export.deserialize(bytearray(program)).call)
+        options = quick_options() if arrays[0].size <= SMALL_CALL else None
+        call = jax.export.deserialize(bytearray(program)).call
+        _loaded[program] = jax.jit(call, compiler_options=options)
     return jax.device_get(_loaded[program](*arrays))
 
 

@@ -58,23 +58,25 @@ def correct(
     return stored(mean), stored(covariance)
 
 
-def inform(
-    mean: Mean, information: Covariance, rows: Array, precisions: Float[Array, "out lanes"]
-) -> tuple[Mean, Covariance, Float[Array, " lanes"]]:
-    """`correct` in information form, for many independent measurements, real or complex.
+def normal_sums(rows: Array, precisions: Float[Array, "out lanes"]) -> Array:
+    """Σ precision·Re(rowᴴ·row) over many independent measurements, real or complex.
 
-    `rows` is (out, state + 1, lanes): the Jacobian, with the innovation as a last column. Also
-    returns the innovation's squared Mahalanobis distance.
+    `rows` is (out, state + 1, lanes): the Jacobian, with the innovation as a last column.
     """
     rows = rows * jnp.sqrt(precisions + 1e-30)[:, None]
-    parts = [
-        stored(part) for part in ((rows.real, rows.imag) if jnp.iscomplexobj(rows) else (rows,))
-    ]
+    parts = list(map(stored, (rows.real, rows.imag) if jnp.iscomplexobj(rows) else (rows,)))
     if len(rows) <= 16:
-        sums = functools.reduce(jnp.add, (row[:, None] * row for part in parts for row in part))
+        terms = [row[:, None] * row for part in parts for row in part]
     else:
-        sums = functools.reduce(jnp.add, (jnp.sum(p[:, :, None] * p[:, None], 0) for p in parts))
-    sums = stored(sums)
+        terms = [jnp.sum(part[:, :, None] * part[:, None], axis=0) for part in parts]
+    return stored(functools.reduce(jnp.add, terms))
+
+
+def inform(
+    mean: Mean, information: Covariance, sums: Array
+) -> tuple[Mean, Covariance, Float[Array, " lanes"]]:
+    """`correct` in information form, from `normal_sums`. Also returns the innovation's squared
+    Mahalanobis distance."""
     information, score = information + sums[:-1, :-1], sums[-1, :-1]
     change = solve(information, score)
     return mean + change, information, sums[-1, -1] - product(score[None], change)[0]

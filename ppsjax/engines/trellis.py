@@ -3,7 +3,6 @@
 Trials lie along the last axis. `moves[reach + d]` is the log probability of moving d levels.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,17 +30,22 @@ def advance(
     metrics: Metrics, table: Float[Array, "to from"], reach: int, scores: Metrics
 ) -> Metrics:
     """One step of the Viterbi recursion, for moves of up to `reach` levels. The options are written
-    out where they are few, which makes the step one elementwise kernel."""
+    out where they are few, which makes the step one elementwise kernel. Moves up and down cost the
+    same, so the better of each pair is found before its cost is added."""
     metrics, levels = _relative(metrics), len(metrics)
-    if 2 * reach + 1 < levels - 1:
-        ring = jnp.concatenate([metrics[levels - reach :], metrics, metrics[:reach]])
-        options = [ring[k : k + levels] + table[reach, k] for k in range(2 * reach + 1)]
-    else:
-        leaving = table.T[..., None]
-        if levels > 128:
-            return jnp.max(leaving + metrics[:, None], axis=0) + scores
-        options = [leaving[level] + metrics[level] for level in range(levels)]
-    return functools.reduce(lambda a, b: jnp.where(b > a, b, a), options) + scores
+    if reach > 64:
+        return jnp.max(table.T[..., None] + metrics[:, None], axis=0) + scores
+    ring = jnp.concatenate([metrics[levels - reach :], metrics, metrics[:reach]])
+    best = ring[reach : reach + levels] + table[0, 0]
+    for size in range(1, reach + 1):
+        up, down = (ring[reach + move : reach + move + levels] for move in (size, -size))
+        best = _larger(best, _larger(up, down) + table[size, 0])
+    return best + scores
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """`maximum` without its care for NaN, which costs two more instructions."""
+    return jnp.where(b > a, b, a)
 
 
 def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "time trials"]:
@@ -51,7 +55,7 @@ def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "t
     """
 
     def forward(metrics: Metrics, now: PyTree) -> tuple[Metrics, Metrics]:
-        return advance(metrics, table, (len(moves) - 1) // 2, emission(now)), _relative(metrics)
+        return advance(metrics, table, len(moves) // 2, emission(now)), _relative(metrics)
 
     shape = jax.eval_shape(emission, jax.tree.map(lambda x: x[0], inputs))
     table = transition_matrix(moves, shape.shape[0])
@@ -86,7 +90,8 @@ def advance_survivors(
     source = best_level(options.reshape(levels, -1)).reshape(metrics.shape)
     kept = jnp.take_along_axis(paths, source[..., None], axis=0, mode="promise_in_bounds")
     own = jax.lax.broadcasted_iota(paths.dtype, (*metrics.shape, 1), 0)
-    return advance(metrics, table, levels, scores), jnp.concatenate([kept[..., 1:], own], axis=-1)
+    metrics = advance(metrics, table, levels // 2, scores)
+    return metrics, jnp.concatenate([kept[..., 1:], own], axis=-1)
 
 
 def forward_backward(

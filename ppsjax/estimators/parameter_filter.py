@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..engines import kalman
 from ..models.noise import AbstractNoise, require_noise
-from ..models.numerics import inner, own_settings, widen
+from ..models.numerics import own_settings, widen
 from ..models.signal import AbstractSignal
 from .records import as_samples
 
 Signal = TypeVar("Signal", bound=AbstractSignal)
-# Parameters (state, lanes) and each lane's time to the noiseless channels (channels, lanes).
-Snapshot = Callable[[Array, Array], Array]
+# From the mean (state, lanes), the time, the channels (channels, lanes) and their precisions to
+# one step's `kalman.normal_sums`.
+Observe = Callable[[Array, Array, Array, Array], Array]
 
 
 class Belief(NamedTuple):
@@ -28,11 +29,34 @@ class Belief(NamedTuple):
     log_likelihood: Float[Array, " lanes"]
 
 
+def jacobian_rows(function: Callable[[Array], Array], mean: Array) -> tuple[Array, Array]:
+    """`function(mean)`, (channels, lanes), and its autodiff Jacobian with a last column of zeros,
+    (channels, state + 1, lanes)."""
+    value, linear = jax.linearize(function, mean)
+    axes = np.eye(len(mean) + 1, len(mean))[..., None] * jnp.ones_like(mean)
+    return value, jax.vmap(linear, out_axes=1)(axes)
+
+
+def with_innovation(rows: Array, innovation: Array) -> Array:
+    """`jacobian_rows` with its last column filled in."""
+    return rows + np.eye(rows.shape[1])[:, -1:] * innovation[:, None]
+
+
+def observing(snapshot: Callable[[Array, Array], Array]) -> Observe:
+    """For any function from the mean and the time to the noiseless channels."""
+
+    def observe(mean: Array, time: Array, sample: Array, precision: Array) -> Array:
+        predicted, rows = jacobian_rows(lambda x: snapshot(x, time), mean)
+        return kalman.normal_sums(with_innovation(rows, sample - predicted), precision)
+
+    return observe
+
+
 def run(
-    snapshot: Snapshot, belief: Belief, times: Array, y: Array, weights: Array, variance: Array
+    observe: Observe, belief: Belief, times: Array, y: Array, weights: Array, variance: Array
 ) -> tuple[Belief, tuple[Array, Array]]:
     """Filter `y` (time, channels, lanes). Returns the last belief, and for each time the mean and
-    the share of the predicted power that the samples bore out.
+    the first parameter's score and information at the prediction.
 
     The information form inverts a matrix the size of the state, never of the channels, so a step
     costs time linear in their number. Its log-determinants telescope, and are added at the end.
@@ -42,17 +66,10 @@ def run(
 
     def step(belief: Belief, now: tuple[Array, ...]) -> tuple[Belief, tuple[Array, Array]]:
         time, sample, weight = now
-        predicted, linear = jax.linearize(lambda x: snapshot(x, time), belief.mean)
-        size = len(belief.mean)
-        axes = np.eye(size + 1, size)[..., None] * jnp.ones_like(belief.mean)
-        last = np.eye(size + 1)[:, size:]
-        rows = jax.vmap(linear, out_axes=1)(axes) + last * (sample - predicted)[:, None]
-        mean, information, distance = kalman.inform(
-            belief.mean, belief.information, rows, weight * precision
-        )
-        borne, power = (jnp.sum(weight * inner(predicted, x), axis=0) for x in (sample, predicted))
-        log_likelihood = belief.log_likelihood - distance / 2
-        return Belief(mean, information, log_likelihood), (mean, jnp.stack([borne, power]))
+        sums = observe(belief.mean, time, sample, weight * precision)
+        mean, information, distance = kalman.inform(belief.mean, belief.information, sums)
+        first = jnp.stack([sums[0, -1], sums[0, 0]]) / precision
+        return Belief(mean, information, belief.log_likelihood - distance / 2), (mean, first)
 
     last, history = jax.lax.scan(step, belief, (times, y, weights))
     constant = per_sample * jnp.sum(weights, axis=(0, 1)) * jnp.log(jnp.pi / per_sample * variance)
@@ -97,7 +114,6 @@ def _filter(start: Any, variances: Array, y: Array, variance: Array) -> tuple[An
     def snapshot(x: Array, time: Array) -> Array:
         return rebuild(x[:, 0])(time).reshape(-1, 1)
 
-    last, _ = run(
-        snapshot, belief, times, jnp.where(present, y, 0), present.astype(float), variance
-    )
+    y, weights = jnp.where(present, y, 0), present.astype(float)
+    last, _ = run(observing(snapshot), belief, times, y, weights, variance)
     return rebuild(last.mean[:, 0]), last.log_likelihood[0]

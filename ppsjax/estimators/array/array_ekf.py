@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ...engines import kalman
 from ...engines.batching import in_pieces, regroup
-from ...engines.linalg import finite_inverse
+from ...engines.compiling import compiled
+from ...engines.linalg import finite_inverse, stored
 from ...models import basis
 from ...models.array import AbstractArray
 from ...models.checks import parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise
-from ...models.numerics import abs2, carrier, own_settings
+from ...models.numerics import TAU, abs2, carrier, own_settings, phasor
 from .. import parameter_filter
 from ..parameter_filter import Belief
 from ..polynomial.precision import unit_information
@@ -190,14 +192,35 @@ class ArrayEKF(AbstractArrayMethod):
         )
 
 
+def _observing(geometry: Geometry, real: bool) -> parameter_filter.Observe:
+    """The measurement A·carrier(phase) at each sensor, linearised."""
+
+    def phase(x: Array, time: Array) -> Array:
+        return jax.vmap(geometry.phase, (1, 0, 0), 1)(x[1:], x[0], time[:, None])[..., 0]
+
+    if real:
+        return parameter_filter.observing(lambda x, time: x[0] * carrier(phase(x[1:], time), real))
+
+    # Turned back by its predicted phase, a complex sample measures the amplitude with its real part
+    # and all else with its imaginary part. That gives the same sums for a third of the work.
+    def observe(mean: Array, time: Array, sample: Array, precision: Array) -> Array:
+        cycles, rows = parameter_filter.jacobian_rows(lambda x: phase(x, time), mean[1:])
+        turned = sample * phasor(-cycles)
+        along, across = stored(turned.real - mean[0]), stored(turned.imag)
+        rows = parameter_filter.with_innovation(TAU * mean[0] * rows, across)
+        others = kalman.normal_sums(rows, precision)
+        amplitude = kalman.normal_sums(jnp.stack([jnp.ones_like(along), along], 1), precision)
+        gap = len(mean) - 1
+        amplitude = jax.lax.pad(amplitude, 0.0, [(0, 0, gap), (0, 0, gap), (0, 0, 0)])
+        return stored(amplitude + jnp.pad(others, [(1, 0), (1, 0), (0, 0)]))
+
+    return observe
+
+
 def _advance(
     state: ArrayFilterState, geometry: Geometry, y: Array, weights: Array
 ) -> tuple[ArrayFilterState, ArrayTrace]:
     """Algorithm 1, on a flat batch."""
-
-    def snapshot(x: Array, time: Array) -> Array:
-        phase = jax.vmap(geometry.phase, (1, 0, 0), 1)(x[2:], x[1], time[:, None])[..., 0]
-        return x[0] * carrier(phase, state.real)
 
     def smooth(coherence: Array, now: Array) -> tuple[Array, Array]:
         coherence += (now - coherence) / _MEMORY
@@ -205,9 +228,12 @@ def _advance(
 
     belief = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state.belief)
     times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
-    belief, (means, powers) = parameter_filter.run(
-        snapshot, belief, times, y.T, weights.T, state.variance
+    belief, (means, first) = parameter_filter.run(
+        _observing(geometry, state.real), belief, times, y.T, weights.T, state.variance
     )
+    expected = jnp.concatenate([state.belief.mean[None, :, 0], means[:-1, 0]])
+    predicted = expected**2 * first[:, 1]
+    powers = jnp.stack([predicted + expected * first[:, 0], predicted], axis=1)
     coherence, locked = jax.lax.scan(smooth, state.coherence.T, powers)
     means = jnp.moveaxis(means, -1, 0)
     direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
@@ -226,8 +252,7 @@ def _with_geometry(state: ArrayFilterState, geometry: Geometry | None) -> ArrayF
     return eqx.tree_at(lambda s: s.geometry, state, geometry, is_leaf=lambda x: x is None)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _init(
     method: ArrayEKF, order: int, y: Array, noise: AbstractNoise, geometry: Geometry
 ) -> ArrayFilterState:

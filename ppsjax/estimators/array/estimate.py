@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ...engines.batching import flat_call, in_pieces, regroup
+from ...engines.compiling import compiled
 from ...models.array import AbstractArray
 from ...models.noise import AbstractNoise
-from ...models.numerics import own_settings
 from ..records import flatten
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records
@@ -46,8 +46,7 @@ def estimate_array(
     return _estimate(y, int(order), method, noise, geometry)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _estimate(
     y: Any, order: int, method: AbstractArrayMethod, noise: AbstractNoise, geometry: Geometry
 ) -> ArrayFit:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from ...engines.polish import polish
 from ...models import basis
 from ...models.noise import GaussianNoise
 from ...models.numerics import abs2, phasor
+from ..polynomial.refine import climb
 from ..polynomial.search import search
 from ..records import Records
 from .locate import centred, locate, wavenumbers
@@ -77,12 +78,11 @@ class ArrayMaximumLikelihood(AbstractArrayMethod):
         steer = jax.vmap(functools.partial(_strongest_beam, geometry=plan))
         output, mass = in_pieces(lambda piece: steer(*piece), (z, fixed.weights), most)
         beam = Records(output, mass, GaussianNoise(), None, fixed.scale, fixed.fault)
-        central = search(beam, order, thorough=False)
+        rough = search(beam, order, thorough=False)
 
-        def finish(record: Records, z: Array, central: Any) -> ArrayCandidate:
-            start = jax.lax.stop_gradient(
-                locate(z, jax.lax.stop_gradient(record.weights), central, plan, record.real)
-            )
+        def finish(record: Records, z: Array, beam: Records, rough: Array) -> ArrayCandidate:
+            central = climb(rough, beam.samples, beam.weights, tolerance=2e-3)[0]
+            start = locate(z, jax.lax.stop_gradient(record.weights), central, plan, record.real)
             model, unpack = local_model(
                 start.coeffs, start.sine, geometry, record.length, self.exact_delays
             )
@@ -92,4 +92,4 @@ class ArrayMaximumLikelihood(AbstractArrayMethod):
             )
             return ArrayCandidate(*unpack(x), amplitude, start.ambiguity)
 
-        return in_pieces(lambda piece: jax.vmap(finish)(*piece), (records, z, central), most)
+        return in_pieces(lambda piece: jax.vmap(finish)(*piece), (records, z, beam, rough), most)

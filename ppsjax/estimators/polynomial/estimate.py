@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ...engines.batching import flat_call, in_pieces, regroup
+from ...engines.compiling import compiled
 from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise, require_noise
-from ...models.numerics import own_settings
 from ..records import as_parameters, as_samples, as_weights, flatten, prepare, require_broadcast
 from ..status import Status, first_fault
 from .limits import require_length
@@ -53,8 +53,7 @@ def estimate(
     return _estimate(y, int(order), method, as_parameters(noise), amplitude, weights)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _estimate(
     y: Any, order: int, method: AbstractMethod, noise: AbstractNoise, amplitude: Any, weights: Any
 ) -> Fit:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...engines.batching import choose, everywhere, in_pieces, regroup
+from ...engines.compiling import compiled
 from ...models import basis
 from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.checks import parameter, require_integer, require_positive
@@ -300,10 +301,8 @@ class AbstractFilter(AbstractMethod):
 
         if self._shares_gains(state.real) and size * hypotheses > 1:
             first = lanes.covariance[..., :1]
-            alike = jnp.all(jnp.abs(lanes.covariance - first) <= 1e-11 * jnp.abs(first))
-            lanes, seen = jax.lax.cond(
-                everywhere(alike & jnp.all(weights > 0)), shared, lambda: scan(lanes, weights)
-            )
+            alike = everywhere((_alike(lanes.covariance) > 0) & jnp.all(weights > 0))
+            lanes, seen = jax.lax.cond(alike, shared, lambda: scan(lanes, weights))
         else:
             lanes, seen = scan(lanes, weights)
         lanes, seen = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (lanes, seen))
@@ -316,6 +315,17 @@ class AbstractFilter(AbstractMethod):
         return eqx.tree_at(
             lambda s: (s.lanes, s.count), state, (lanes, state.count + len(y))
         ), trace
+
+
+@jax.custom_jvp
+def _alike(covariance: Array) -> Array:
+    """One if all lanes have the same covariance, and otherwise zero."""
+    first = covariance[..., :1]
+    return jnp.all(jnp.abs(covariance - first) <= 1e-11 * jnp.abs(first)).astype(first.dtype)
+
+
+# Equal covariances may have unequal derivatives, so none is shared while they are differentiated.
+_alike.defjvp(lambda primals, _: (jnp.zeros((), primals[0].dtype),) * 2)
 
 
 def _impulses(noise: Any, error: Array) -> Array:
@@ -350,8 +360,7 @@ def _trace(state: FilterState, seen: Seen, n: Array) -> Trace:
     return jax.vmap(blank)(trace, state.fault != Status.OK)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _init(
     method: AbstractFilter, y: Array, order: int, noise: AbstractNoise, amplitude: Any
 ) -> FilterState:

@@ -59,7 +59,7 @@ class LSUEKF(AbstractFilter):
             )
 
     def _shares_gains(self, real: bool) -> bool:
-        return not real and self.process_noise is None and self.initial is None
+        return not real and self.process_noise is None
 
     def _survivors(self, z: Array, weights: Array, order: int) -> Array:
         size, keep = z.shape[-1], self.hypotheses

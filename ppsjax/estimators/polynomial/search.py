@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...engines import kalman
-from ...engines.batching import choose, escalate, take
+from ...engines.batching import choose, escalate, in_pieces, take
 from ...engines.lattice import VARIANTS, centre, lattice, lattices
 from ...engines.peak import analytic, tone_frequency
 from ...engines.twins import likeliest_twin, slowest_twin
@@ -28,6 +28,7 @@ Extent = tuple[Array, Array]
 Found = tuple[Float[Array, "batch terms"], Array, int]
 Search = Callable[[int, Array, Array, Array, Extent], Found]
 
+_LONGEST_DECHIRP = 4096
 _PLACES = (0.5, 0.0, 1.0, 0.5, 0.25, 0.75, 0.1, 0.9, 0.4, 0.6, 0.0, 1.0)
 
 
@@ -63,7 +64,7 @@ def _thorough(order: int, attempt: Array, z: Array, weights: Array, extent: Exte
 
 
 def _dechirp(order: int, attempt: Array, z: Array, weights: Array, extent: Extent) -> Found:
-    size = min(z.shape[-1], 4096)
+    size = min(z.shape[-1], _LONGEST_DECHIRP)
     start = _strongest(z, weights, size)
     part, trusted = _cut(z, start, size), _cut(weights, start, size)
     coeffs = jax.vmap(dechirp)(part * trusted)
@@ -173,6 +174,8 @@ def search(
     if order < 2:
         frequency = jax.vmap(tone_frequency)((z * weights)[:, None]) if order else jnp.zeros(size)
         return jnp.stack([jnp.zeros(size), frequency], axis=-1)[:, : order + 1]
+    if order == 2 and not thorough and length <= _LONGEST_DECHIRP:  # One stage needs no judge.
+        return in_pieces(jax.vmap(dechirp), z * weights, 2**12 // length)
     plan = _plan(order, length, thorough)
     searches = list(dict.fromkeys(kind for kind, _ in plan))
 
