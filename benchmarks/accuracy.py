@@ -113,10 +113,8 @@ def starts(seed):
     amplitude = np.sqrt(MIXTURE.power)
     truth = pps.PolynomialPhase(PAPER_CHIRP, amplitude, real=True)
     keys = jax.random.split(jax.random.key(seed))
-    y, offsets = (
-        pps.simulate(keys[0], truth, MIXTURE, 1000, 1000),
-        jax.random.normal(keys[1], (1000, 4)),
-    )
+    y = pps.simulate(keys[0], truth, MIXTURE, 1000, 1000)
+    offsets = jax.random.normal(keys[1], (1000, 4))
     bound = pps.crb(truth, MIXTURE, 1000).coeffs[2]
     for make in (pps.PUKF, pps.PEKF):
 

@@ -29,9 +29,8 @@ def case(name, trials, seed=0, stretch=1):
     method = None if "default" in name else getattr(pps, name)
     if name in ("Viterbi", "PhaseSmoother", "PLL"):
         z = pps.simulate(key, pps.PolynomialPhase([0.0, 0.01]), NOISE, 100 * stretch, trials)
-        return lambda z: pps.track_phase(z, method(step_variance=0.1), 1.0, NOISE), z.astype(
-            np.complex64
-        )
+        tracker = method(step_variance=0.1)
+        return lambda z: pps.track_phase(z, tracker, 1.0, NOISE), z.astype(np.complex64)
     method = method and method()
     if name in ("array default", "ArrayEKF", "JAHOCE"):
         signal = pps.ArraySignal(ARRAY_CHIRP / [1, 1, stretch], 0.7, sensors=10, **ARRAY)
@@ -39,9 +38,8 @@ def case(name, trials, seed=0, stretch=1):
         return lambda y: pps.estimate_array(y, 2, method=method, **ARRAY), y
     if name in ("PUKF", "PEKF"):
         signal = pps.PolynomialPhase(PAPER_CHIRP / [1, 1, stretch], 3.0, real=True)
-        return lambda y: pps.estimate(y, 2, method, MIXTURE), pps.simulate(
-            key, signal, MIXTURE, 1000 * stretch, trials
-        )
+        y = pps.simulate(key, signal, MIXTURE, 1000 * stretch, trials)
+        return lambda y: pps.estimate(y, 2, method, MIXTURE), y
     length = 199 * stretch
     signal = pps.PolynomialPhase([0.25, 0.25, 1 / (8 * length), 1 / (24 * length**2)])
     return lambda y: pps.estimate(y, 3, method), pps.simulate(key, signal, NOISE, length, trials)

@@ -106,14 +106,10 @@ def ukf(seed):
     from scipy.linalg import block_diag
 
     trials, gaussian = 2048, pps.GaussianNoise(0.25)
-    signal, deviations = (
-        pps.PolynomialPhase(PAPER_CHIRP, 3.0, real=True),
-        np.array([0.1, 0.02, 1e-4, 1e-6]),
-    )
-    initial, transition = (
-        pps.InitialState(signal, deviations[1:], deviations[0]),
-        block_diag(1, pascal(3)),
-    )
+    signal = pps.PolynomialPhase(PAPER_CHIRP, 3.0, real=True)
+    deviations = np.array([0.1, 0.02, 1e-4, 1e-6])
+    initial = pps.InitialState(signal, deviations[1:], deviations[0])
+    transition = block_diag(1, pascal(3))
     y = pps.simulate(jax.random.key(seed), signal, gaussian, 1000, trials)
     mean = np.r_[3.0, PAPER_CHIRP]
     peer = build(
@@ -153,13 +149,11 @@ def ukf(seed):
         pps.EKF: kalman.ExtendedKalmanFilter(4, 1),
     }
     for make, peer in filters.items():
-        peer.x, peer.P, peer.Q, peer.R, peer.F = (
-            mean.copy(),
-            np.diag(deviations**2),
-            np.zeros((4, 4)),
-            np.array([[0.25]]),
-            transition,
-        )
+        peer.x = mean.copy()
+        peer.P = np.diag(deviations**2)
+        peer.Q = np.zeros((4, 4))
+        peer.R = np.array([[0.25]])
+        peer.F = transition
         start = time.perf_counter()
         for sample in np.asarray(y[0]):
             if make is pps.UKF:

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import sys
 import textwrap
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import ppsjax as pps
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+NOT_BUILT_BY_USERS = "Fit|Trace|Track|(Filter|Viterbi)State|Abstract|Error|Results|Recording|Status"
 SECTIONS = {
     "estimators.polynomial": "Chirps",
     "estimators.array": "Arrays",
@@ -62,23 +64,9 @@ def entry(name, thing):
             if pair[1].__module__ == thing.__name__ and "._" not in pair[0]
         ]
         return "\n\n".join([f"### `{name}`", inspect.getdoc(thing), *own])
-    made_for_users = not any(
-        word in name
-        for word in (
-            "Fit",
-            "Trace",
-            "Track",
-            "FilterState",
-            "ViterbiState",
-            "Abstract",
-            "Error",
-            "Res",
-            "Rec",
-            "Status",
-        )
-    )
+
     lines = [f"### `{name}`", ""]
-    if made_for_users:
+    if not re.search(NOT_BUILT_BY_USERS, name):
         lines += [f"`{name}{signature(thing)}`", ""]
     lines.append(inspect.getdoc(thing))
     if dataclasses.is_dataclass(thing) and (listed := list(members(thing))):

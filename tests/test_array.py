@@ -112,10 +112,8 @@ def test_jahoce_reproduces_table_one():
 def test_uneven_positions_a_carrier_and_true_delays():
     positions, coeffs = np.array([0, 1.1, 4.7, 2.3, 8.0, 12.4]), np.array([0.1, -0.4, 0.0016])
     y = snapshots(25, coeffs, -55, positions=positions, exact=True, carrier=400)
-    method, array = (
-        pps.ArrayMaximumLikelihood(exact_delays=True),
-        pps.LinearArray(positions, 1500.0),
-    )
+    method = pps.ArrayMaximumLikelihood(exact_delays=True)
+    array = pps.LinearArray(positions, 1500.0)
     fit = pps.estimate_array(y, 2, array=array, sample_rate=250.0, carrier=400.0, method=method)
     scaled = (np.asarray(fit.direction) - np.radians(-55)) / np.sqrt(fit.direction_variance)
     assert np.all(fit.ok) and np.mean(scaled**2) < allowance(TRIALS)
@@ -132,10 +130,8 @@ def test_real_channels_at_order_three():
 
 def test_online_streaming_equals_one_shot():
     method, y = pps.ArrayEKF(window=128), snapshots(10)[:4]
-    fit, state = (
-        pps.estimate_array(y, 2, method=method, **SETTINGS),
-        method.init(y[..., :128], 2, **SETTINGS),
-    )
+    fit = pps.estimate_array(y, 2, method=method, **SETTINGS)
+    state = method.init(y[..., :128], 2, **SETTINGS)
     for chunk in np.split(y[..., 128:], 2, axis=-1):
         state, trace = method.update(state, chunk)
     np.testing.assert_allclose(state.coeffs, fit.coeffs, rtol=1e-9)

@@ -50,10 +50,8 @@ def table_one(y, x, covariance, unscented):
         )
         amplitudes.append(x[0])
         impulses.append(shares[1])
-        x, covariance = (
-            transition @ x,
-            transition @ covariance @ transition.T + np.diag([0.01, 0, 0, 0]),
-        )
+        x = transition @ x
+        covariance = transition @ covariance @ transition.T + np.diag([0.01, 0, 0, 0])
     return x[1:] / [1, 1, 2] / (2 * np.pi), amplitudes, impulses
 
 

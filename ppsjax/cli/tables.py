@@ -41,10 +41,8 @@ def _terms(report: dict[str, Any]) -> list[tuple[str, str, str, str]]:
     kind = "derivatives" if report["derivatives"] else "coeffs"
     for k, pair in enumerate(zip(report[kind], report[f"{kind}_std"])):
         if kind == "coeffs":
-            name, unit = (
-                f"u{k}",
-                "cycles" + ("/sample" + str(k).translate(_SUPERSCRIPTS) * (k > 1)) * (k > 0),
-            )
+            name = f"u{k}"
+            unit = "cycles" + ("/sample" + str(k).translate(_SUPERSCRIPTS) * (k > 1)) * (k > 0)
         else:
             name = ("phase", "frequency", "chirp rate")[k] if k < 3 else f"derivative {k}"
             unit = (

@@ -72,10 +72,8 @@ def best_level(values: Metrics) -> Int[Array, " trials"]:
     """`argmax` over the levels as one plain reduction, which vectorises: the index rides in the
     last few bits of each value."""
     integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
-    bits, low = (
-        jax.lax.bitcast_convert_type(values, integer),
-        (1 << (len(values) - 1).bit_length()) - 1,
-    )
+    bits = jax.lax.bitcast_convert_type(values, integer)
+    low = (1 << (len(values) - 1).bit_length()) - 1
     ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
     keys = ordered & ~low | jnp.arange(len(values), dtype=integer)[:, None]
     return (jnp.max(keys, axis=0) & low).astype(jnp.int32)

@@ -161,9 +161,8 @@ def shrink(y: Array, scale: Array) -> Array:
 def scaled_chunk(y: Array, scale: Array) -> tuple[Array, Array]:
     """A batch of a stream's later samples in the units of its first, and their weights."""
     present = jnp.isfinite(y)
-    return shrink(
-        widen(jnp.where(present, y, 0)), scale.reshape(-1, *[1] * (y.ndim - 1))
-    ), present.astype(float)
+    scale = scale.reshape(-1, *[1] * (y.ndim - 1))
+    return shrink(widen(jnp.where(present, y, 0)), scale), present.astype(float)
 
 
 def prepare(

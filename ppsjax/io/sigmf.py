@@ -26,10 +26,8 @@ def _from_archive(path: Path, wanted: str | None) -> tuple[bytes, int, int]:
             raise ReadError(
                 f"choose one of its recordings with --variable: {', '.join(stems) or 'it has none'}"
             )
-        data, meta = (
-            members.get(f"{chosen[0]}.sigmf-data"),
-            archive.extractfile(f"{chosen[0]}.sigmf-meta"),
-        )
+        data = members.get(f"{chosen[0]}.sigmf-data")
+        meta = archive.extractfile(f"{chosen[0]}.sigmf-meta")
         if data is None or meta is None or data.offset_data + data.size > path.stat().st_size:
             raise ReadError("the archive's .sigmf-data is missing or truncated")
         return meta.read(), data.offset_data, data.size

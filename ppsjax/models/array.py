@@ -151,20 +151,16 @@ class ArraySignal(AbstractSignal):
         require_integer("sensors", sensors, 1)
         self.sensors = int(sensors or 0)
         require_geometry(array, self.sensors, sample_rate, carrier)
-        coeffs, direction, amplitude = (
-            checked_coeffs(coeffs),
-            parameter(direction),
-            parameter(amplitude),
-        )
+        coeffs = checked_coeffs(coeffs)
+        direction = parameter(direction)
+        amplitude = parameter(amplitude)
         require_range("direction, in radians,", direction, -np.pi / 2 - 1e-6, np.pi / 2 + 1e-6)
         batch = np.broadcast_shapes(coeffs.shape[:-1], direction.shape, amplitude.shape)
         self.coeffs = spread(coeffs, (*batch, coeffs.shape[-1]))
         self.direction, self.amplitude = spread(direction, batch), spread(amplitude, batch)
-        self.array, self.sample_rate, self.carrier = (
-            array,
-            parameter(sample_rate),
-            parameter(carrier),
-        )
+        self.array = array
+        self.sample_rate = parameter(sample_rate)
+        self.carrier = parameter(carrier)
         self.real, self.exact_delays = real, exact_delays
 
     @property

@@ -59,9 +59,8 @@ def _variances(signal: AbstractSignal, noise: AbstractNoise, length: int) -> dic
     for _ in signal.batch_shape:
         for_unit_information = jax.vmap(for_unit_information)
     leaves, structure = jax.tree.flatten(noise)
-    information = jnp.vectorize(lambda _, *p: jax.tree.unflatten(structure, p).information(real))(
-        0, *leaves
-    )
+    each = jnp.vectorize(lambda _, *p: jax.tree.unflatten(structure, p).information(real))
+    information = each(0, *leaves)
     return jax.tree.map(
         lambda v: v / information[(..., *[None] * (v.ndim - len(signal.batch_shape)))],
         for_unit_information(signal.unknown_values()),

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 
 import ppsjax
 
@@ -172,30 +171,23 @@ def _describe(thing: Any) -> Any:
             for v in captured
             if isinstance(v, eqx.Module | str) or eqx.is_array_like(v)
         ]
-        return _origin(inner) | (
-            {"captures": hashlib.sha256(repr(values).encode()).hexdigest()[:16]} if values else {}
-        )
+        return _origin(inner) | ({"captures": _digest(repr(values).encode())} if values else {})
     value = plain(thing)
-    return (
-        value
-        if value is None
-        or isinstance(value, list | str)
-        or np.isrealobj(value)
-        and np.isscalar(value)
-        else repr(value)
-    )
+    return value if isinstance(value, list | str | int | float | None) else repr(value)
 
 
 def _origin(thing: Any) -> dict[str, Any]:
     """A name. The user's own code also gets a digest, so that changing it changes the study."""
-    module, name = (
-        getattr(thing, "__module__", ""),
-        getattr(thing, "__qualname__", type(thing).__name__),
-    )
+    module = getattr(thing, "__module__", "")
+    name = getattr(thing, "__qualname__", type(thing).__name__)
     if module.startswith("ppsjax."):
         return {"name": name}
     try:
         source = inspect.getsource(thing).encode()
     except (OSError, TypeError):
         source = getattr(getattr(thing, "__code__", None), "co_code", b"")
-    return {"name": f"{module}.{name}", "digest": hashlib.sha256(source).hexdigest()[:16]}
+    return {"name": f"{module}.{name}", "digest": _digest(source)}
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

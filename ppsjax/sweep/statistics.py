@@ -16,9 +16,8 @@ _Z = 1.959963984540054  # For 95% intervals.
 def wilson(count: int, trials: int) -> tuple[float, float]:
     """Wilson's 95% interval for a rate."""
     middle, reach = count + _Z**2 / 2, _Z * math.sqrt(count * (1 - count / trials) + _Z**2 / 4)
-    return (middle - reach) / (trials + _Z**2) if count else 0.0, min(
-        1.0, (middle + reach) / (trials + _Z**2)
-    )
+    low, high = ((middle + side * reach) / (trials + _Z**2) for side in (-1, 1))
+    return low if count else 0.0, min(1.0, high)
 
 
 def _published(study: Study, point: Point, label: str, parameter: str) -> float | None:
@@ -40,10 +39,8 @@ def rows_for(
     statuses = np.sum(
         [np.pad(c["statuses"], (0, len(MESSAGES) - len(c["statuses"]))) for c in chunks], axis=0
     )
-    outliers, predicted = (
-        int(total["outliers"]),
-        case.scenario.predicted(case.method, point["snr_db"]),
-    )
+    outliers = int(total["outliers"])
+    predicted = case.scenario.predicted(case.method, point["snr_db"])
     low, high = wilson(outliers, trials)
     rows = []
     for k, parameter in enumerate(case.scenario.parameters()):

@@ -1,6 +1,7 @@
 """The extended Kalman filter on the amplitude, direction and coefficients."""
 
 import functools
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -52,7 +53,7 @@ class ArrayFilterState(eqx.Module):
     ambiguity: Array
     count: Array
     """How many snapshots have been seen."""
-    geometry: Geometry | None
+    geometry: Geometry | None  # It has no batch axes, so it is None while the rest is reshaped.
     real: bool = eqx.field(static=True)
 
     @property
@@ -238,18 +239,9 @@ def _advance(
     means = jnp.moveaxis(means, -1, 0)
     direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
     trace = ArrayTrace(means[..., 2:], direction, means[..., 0] * state.scale[:, None], locked.T)
-    changes = (
-        jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief),
-        coherence.T,
-        state.count + len(times),
-    )
-    state = eqx.tree_at(lambda s: (s.belief, s.coherence, s.count), state, changes)
+    belief = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief)
+    state = replace(state, belief=belief, coherence=coherence.T, count=state.count + len(times))
     return state, jax.vmap(blank)(trace, state.fault != Status.OK)
-
-
-def _with_geometry(state: ArrayFilterState, geometry: Geometry | None) -> ArrayFilterState:
-    """The geometry has no batch axes, so it is taken out while the rest is reshaped."""
-    return eqx.tree_at(lambda s: s.geometry, state, geometry, is_leaf=lambda x: x is None)
 
 
 @compiled
@@ -258,7 +250,7 @@ def _init(
 ) -> ArrayFilterState:
     batch = y.shape[:-2]
     records = array_records(flatten(y, batch, y.shape[-2:]), flatten(noise, batch), order)
-    return _with_geometry(regroup(method._run(records, order, geometry)[0], 1, batch), geometry)
+    return replace(regroup(method._run(records, order, geometry)[0], 1, batch), geometry=geometry)
 
 
 @eqx.filter_jit
@@ -266,10 +258,10 @@ def _init(
 def _update(state: ArrayFilterState, y: Array) -> tuple[ArrayFilterState, ArrayTrace]:
     batch, geometry = state.scale.shape, state.geometry
     assert geometry is not None
-    state, y = regroup((_with_geometry(state, None), y), len(batch), (-1,))
+    state, y = regroup((replace(state, geometry=None), y), len(batch), (-1,))
 
     def run(piece: tuple[ArrayFilterState, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
         return _advance(piece[0], geometry, *scaled_chunk(piece[1], piece[0].scale))
 
     state, trace = regroup(in_pieces(run, (state, y), _LANES, streams=2), 1, batch)
-    return _with_geometry(state, geometry), trace
+    return replace(state, geometry=geometry), trace

@@ -33,9 +33,8 @@ def _strongest_beam(z: Array, weights: Array, geometry: Geometry) -> tuple[Array
     steps = jnp.rint(drifts[:, None] * ((jnp.arange(blocks) + 0.5) / blocks - 0.5)).astype(int)
     paths = (jnp.arange(count)[:, None, None] + steps) % count
     middle, drift = jnp.divmod(jnp.argmax(power[paths, jnp.arange(blocks)].sum(-1)), len(drifts))
-    path = slopes[middle] + drifts[drift] * (slopes[1] - slopes[0]) * jnp.linspace(
-        -0.5, 0.5, length
-    )
+    sweep = drifts[drift] * (slopes[1] - slopes[0])
+    path = slopes[middle] + sweep * jnp.linspace(-0.5, 0.5, length)
     mass = jnp.sum(weights, axis=0)
     beam = jnp.sum(z * weights * phasor(-reach[:, None] * path), axis=0)
     return beam / jnp.where(mass > 0, mass, 1), mass

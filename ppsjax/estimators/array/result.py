@@ -49,10 +49,8 @@ def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact
     base, found, valid = explain(
         flat, by_time(phase.reshape(sensors, length)), design, candidate.amplitude
     )
-    convert, joint = (
-        basis.to_monomial(order, length),
-        jnp.where(valid, found["covariance"], jnp.inf),
-    )
+    convert = basis.to_monomial(order, length)
+    joint = jnp.where(valid, found["covariance"], jnp.inf)
     covariance = convert @ found["covariance"][:-1, :-1] @ convert.T
     sine = jnp.clip(sine, -1 + jnp.finfo(sine.dtype).eps, 1 - jnp.finfo(sine.dtype).eps)
     found |= {

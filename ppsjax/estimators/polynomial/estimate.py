@@ -1,9 +1,9 @@
 """The entry point for one channel."""
 
+import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -13,7 +13,7 @@ from ...engines.compiling import compiled
 from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise, require_noise
 from ..records import as_parameters, as_samples, as_weights, flatten, prepare, require_broadcast
-from ..status import Status, first_fault
+from ..status import Status, either, first_fault
 from .limits import require_length
 from .maximum_likelihood import MaximumLikelihood
 from .method import AbstractMethod, as_method
@@ -72,13 +72,8 @@ def _fit(order: int, inputs: tuple[Any, ...], method: AbstractMethod) -> Fit:
     records = jax.vmap(functools.partial(prepare, least=order + 2))(*inputs)
     candidate = method.fit(records, order)
     if not method.skips_missing:
-        gaps = first_fault(
-            (jnp.any(jnp.isnan(y), axis=-1), Status.MISSING_SAMPLES),
-            (
-                candidate.fault is not None,
-                Status.OK if candidate.fault is None else candidate.fault,
-            ),
-        )
-        candidate = eqx.tree_at(lambda c: c.fault, candidate, gaps, is_leaf=lambda x: x is None)
+        gaps = first_fault((jnp.any(jnp.isnan(y), axis=-1), Status.MISSING_SAMPLES))
+        fault = gaps if candidate.fault is None else either(gaps, candidate.fault)
+        candidate = dataclasses.replace(candidate, fault=fault)
     judge = jax.vmap(functools.partial(assess, slow_prior=method.trusts_slow_signals()))
     return in_pieces(lambda piece: judge(*piece), (records, candidate), 2**15 // y.shape[-1])

@@ -5,6 +5,7 @@ the papers' derivatives over k!, and they never grow, so a stream can run for ev
 """
 
 import abc
+import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -116,21 +117,22 @@ class FilterState(eqx.Module):
     order: int = eqx.field(static=True)
     real: bool = eqx.field(static=True)
 
-    def best(self) -> Lanes:
+    def _best(self) -> Lanes:
         """The likeliest hypothesis of each record."""
         axis, pick = self.scale.ndim, jnp.argmax(self.lanes.log_likelihood, axis=-1)
-        return jax.tree.map(
-            lambda x: jnp.take_along_axis(x, pick[(..., *[None] * (x.ndim - axis))], axis).squeeze(
+
+        def chosen(x: Array) -> Array:
+            return jnp.take_along_axis(x, pick[(..., *[None] * (x.ndim - axis))], axis).squeeze(
                 axis
-            ),
-            self.lanes,
-        )
+            )
+
+        return jax.tree.map(chosen, self.lanes)
 
     @property
     @own_settings
     def local_coeffs(self) -> Float[Array, "*batch terms"]:
         """The coefficients with n = 0 at the next sample. They lose no digits in a long stream."""
-        local = reduce_coeffs(self.best().mean[..., -self.order - 1 :])
+        local = reduce_coeffs(self._best().mean[..., -self.order - 1 :])
         return blank(local, (self.fault != Status.OK)[..., None])
 
     @property
@@ -145,14 +147,14 @@ class FilterState(eqx.Module):
     @property
     def locked(self) -> Bool[Array, "*batch"]:
         """Whether the filter is following the signal now."""
-        return (self.best().coherence > _LOCK) & (self.fault == Status.OK)
+        return (self._best().coherence > _LOCK) & (self.fault == Status.OK)
 
     @property
     @own_settings
     def status(self) -> Status:
         """OK unless the start was bad or lock has been lost at some time. Twins are not weighed."""
         return Status(
-            either(self.fault, first_fault((~(self.best().lowest > _LOCK), Status.LOST_LOCK)))
+            either(self.fault, first_fault((~(self._best().lowest > _LOCK), Status.LOST_LOCK)))
         )
 
 
@@ -205,7 +207,7 @@ class AbstractFilter(AbstractMethod):
 
     def fit(self, records: Records, order: int) -> Candidate:
         state, trace = self._run(records, order)
-        best = state.best()
+        best = state._best()
         coeffs = basis.shift(reduce_coeffs(best.mean[:, -order - 1 :]), -records.length)
         return Candidate(coeffs, log_likelihood=best.log_likelihood, trace=trace)
 
@@ -245,14 +247,14 @@ class AbstractFilter(AbstractMethod):
             trace = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), trace, later)
         if records.wild is not None:
             impulse = jnp.where(records.wild, 1, trace.impulse_probability)
-            trace = eqx.tree_at(lambda t: t.impulse_probability, trace, impulse)
+            trace = dataclasses.replace(trace, impulse_probability=impulse)
         return state, trace if self.trace else None
 
     def _start(self, head: Records, order: int) -> tuple[FilterState, Trace]:
         size, length = head.samples.shape
         if self.initial is None:
             # A head with no samples gives a start that is wrong but finite, and then loses lock.
-            head = eqx.tree_at(lambda r: r.weights, head, head.weights + 1e-30)
+            head = dataclasses.replace(head, weights=head.weights + 1e-30)
             mean, covariance, amplitude, noise = self._begin(head, order)
             local = mean[..., -order - 1 :]
             log_likelihood, found, error = jax.vmap(_review)(head, local, amplitude, noise)
@@ -267,7 +269,7 @@ class AbstractFilter(AbstractMethod):
         state = FilterState(
             lanes, amplitude, noise, head.scale, head.fault, count, order, head.real
         )
-        best, n = state.best(), jnp.arange(length)
+        best, n = state._best(), jnp.arange(length)
         local = basis.shift(reduce_coeffs(best.mean[:, None, -order - 1 :]), n - length)
         impulse = jax.vmap(_impulses)(noise, error) * head.weights
         level = jnp.broadcast_to(amplitude.max(axis=1, keepdims=True), impulse.shape)
@@ -295,9 +297,8 @@ class AbstractFilter(AbstractMethod):
 
         def shared() -> tuple[Lanes, Seen]:
             new, seen = scan(lanes._replace(covariance=first), jnp.ones((len(y), 1)))
-            return new._replace(
-                covariance=jnp.broadcast_to(new.covariance, lanes.covariance.shape)
-            ), seen
+            covariance = jnp.broadcast_to(new.covariance, lanes.covariance.shape)
+            return new._replace(covariance=covariance), seen
 
         if self._shares_gains(state.real) and size * hypotheses > 1:
             first = lanes.covariance[..., :1]
@@ -312,9 +313,7 @@ class AbstractFilter(AbstractMethod):
             other = jax.tree.map(lambda x, k=k: x[:, k], seen)
             best = choose(other.log_likelihood > best.log_likelihood, other, best)
         trace = _trace(state, best, state.count[:, None] + jnp.arange(len(y)))
-        return eqx.tree_at(
-            lambda s: (s.lanes, s.count), state, (lanes, state.count + len(y))
-        ), trace
+        return dataclasses.replace(state, lanes=lanes, count=state.count + len(y)), trace
 
 
 @jax.custom_jvp

@@ -130,9 +130,8 @@ class PHAF(AbstractPeeling):
         longest = len(z) - min(map(sum, sets))
         moments = jnp.stack([pad_to(moment(z, lags), longest) for lags in sets])
         products = np.array([math.prod(map(float, lags)) for lags in sets])
-        return tone_frequency(moments, products / products[0])[None] / (
-            math.factorial(order) * products[0]
-        )
+        tone = tone_frequency(moments, products / products[0])
+        return tone[None] / (math.factorial(order) * products[0])
 
 
 class ZhouWang(AbstractPeeling):
@@ -159,6 +158,5 @@ class ZhouWang(AbstractPeeling):
         lost = jnp.rint(float(q) * tones[0] - float(p) * tones[1])
         first = -wrap(lost * float(pow(q, -1, p)) / p) * p if p > 1 else 0 * lost
         cycles = jnp.rint(jnp.stack([first, (jnp.rint(first) * q + lost) / p]))
-        return wrap(jnp.mean((tones + cycles) / np.array([p, q], float)))[None] / math.factorial(
-            order
-        )
+        x = wrap(jnp.mean((tones + cycles) / np.array([p, q], float)))
+        return x[None] / math.factorial(order)

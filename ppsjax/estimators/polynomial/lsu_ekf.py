@@ -108,10 +108,8 @@ class LSUEKF(AbstractFilter):
     def _begin_given(
         self, initial: InitialState, scale: Array, noise: AbstractNoise
     ) -> tuple[Array, Array]:
-        real = initial.signal.real
-        unit = (initial.signal.amplitude / scale) ** 2 * GaussianNoise(noise.power).information(
-            real
-        )
+        information = GaussianNoise(noise.power).information(initial.signal.real)
+        unit = (initial.signal.amplitude / scale) ** 2 * information
         return jnp.asarray(initial.signal.coeffs, float), jnp.diag(initial.coeffs_std**2) * unit
 
     def _step(
@@ -157,6 +155,6 @@ def _process_covariance(densities: Array, order: int) -> Array:
         reach = np.array([math.comb(j, i) for i in range(j + 1)]) / math.factorial(j)
         power = j - np.arange(j + 1)
         table[: j + 1, : j + 1, j - 1] = np.outer(reach, reach) / (power[:, None] + power + 1)
-    return jnp.asarray(table) @ (
-        densities if np.ndim(densities) else densities * (np.arange(order) == order - 1)
-    )
+    if not np.ndim(densities):
+        densities = densities * (np.arange(order) == order - 1)
+    return jnp.asarray(table) @ densities

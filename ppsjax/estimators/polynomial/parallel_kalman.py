@@ -98,9 +98,8 @@ class AbstractAmplitudeFilter(AbstractFilter):
         self, initial: InitialState, scale: Array, noise: AbstractNoise
     ) -> tuple[Array, Array]:
         deviations = jnp.append(initial.amplitude_std / scale, initial.coeffs_std)
-        return jnp.append(initial.signal.amplitude / scale, initial.signal.coeffs), jnp.diag(
-            deviations**2
-        )
+        mean = jnp.append(initial.signal.amplitude / scale, initial.signal.coeffs)
+        return mean, jnp.diag(deviations**2)
 
     def _step(
         self,

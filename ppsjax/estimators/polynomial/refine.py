@@ -36,9 +36,8 @@ def robust_amplitude(record: Records, wave: Array) -> Array:
 
     def reweigh(amplitude: Array, _: None) -> tuple[Array, None]:
         error = y - amplitude * wave
-        return projection(
-            y, wave, weights * record.noise.fit(error, weights).precision(error)
-        ), None
+        precision = record.noise.fit(error, weights).precision(error)
+        return projection(y, wave, weights * precision), None
 
     return jax.lax.scan(reweigh, projection(y, wave, weights * record.limiter()), length=3)[0]
 

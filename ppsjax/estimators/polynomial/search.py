@@ -199,10 +199,8 @@ def search(
             lambda: basis.shift(coeffs, -(size // 2)),
         )
         coeffs, score, good, plain = jax.vmap(functools.partial(_judge, slow_prior))(coeffs, *data)
-        agrees = jnp.abs(score - best[1]) < 1
-        return choose(score > best[1], (coeffs, score), best), good & (
-            agrees | plain & (score > best[1])
-        )
+        better, agrees = score > best[1], jnp.abs(score - best[1]) < 1
+        return choose(better, (coeffs, score), best), good & (agrees | plain & better)
 
     nothing = (jnp.zeros((size, order + 1)), jnp.full(size, -jnp.inf, float))
     data, pending = (z, weights, records.extent()), records.fault == Status.OK

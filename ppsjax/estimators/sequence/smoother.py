@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -43,11 +44,13 @@ class PhaseSmoother(AbstractTracker):
     def track(self, scans: Scans) -> dict[str, Array]:
         pull = scans.pull()
         step_variance = jnp.asarray(self.step_variance, pull.real.dtype)
-        resultant, log_ratio, held = in_pieces(
-            lambda piece: posterior(piece, scans.fading, self._levels, step_variance),
-            pull,
-            max(16, 2**19 // (self._levels * pull.shape[1])),
-        )
+
+        @jax.checkpoint  # A gradient is quicker if it repeats a piece than if it stores them all.
+        def smooth(pull: Array) -> tuple[Array, ...]:
+            return posterior(pull, scans.fading, self._levels, step_variance)
+
+        most = max(16, 2**19 // (self._levels * pull.shape[1]))
+        resultant, log_ratio, held = in_pieces(smooth, pull, most)
         tiny = jnp.finfo(step_variance.dtype).eps
         mean, variance = TAU * turns(resultant), -jnp.log(jnp.clip(abs2(resultant), tiny, 1 - tiny))
         # Give back the concentration that the grid could not hold, as a product of Gaussians.

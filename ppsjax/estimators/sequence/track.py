@@ -103,7 +103,6 @@ def _run(inputs: tuple[Any, ...], method: AbstractTracker) -> Track:
     found = method.track(scans) | {"noise_variance": scans.variance[:, 0] * scale * scale}
     if "log_likelihood" in found:
         found["log_likelihood"] -= 2 * jnp.sum(scans.weights, axis=-1) * jnp.log(scale)
-    found = dict.fromkeys(("std", "log_likelihood", "ambiguous")) | jax.vmap(blank)(
-        found, fault != Status.OK
-    )
+    found = jax.vmap(blank)(found, fault != Status.OK)
+    found = dict.fromkeys(("std", "log_likelihood", "ambiguous")) | found
     return Track(**found, status=Status(either(fault, first_fault((~heard, Status.NO_SIGNAL)))))

@@ -112,10 +112,8 @@ class Viterbi(AbstractTracker):
     @own_settings
     def flush(self, state: ViterbiState) -> Float[Array, "*batch lag"]:
         """The phases of the last `lag` samples, which `update` has not yet decided."""
-        best = best_level(state.metrics.reshape(-1, self.levels).T).reshape(
-            *state.count.shape, 1, 1
-        )
-        path = jnp.take_along_axis(state.paths, best, axis=-2)[..., 0, 1:]
+        best = best_level(state.metrics.reshape(-1, self.levels).T).reshape(state.count.shape)
+        path = jnp.take_along_axis(state.paths, best[..., None, None], axis=-2)[..., 0, 1:]
         seen = state.count[..., None] + jnp.arange(-path.shape[-1], 0) >= 0
         return jnp.where(seen, jnp.asarray(grid(self.levels, state.metrics.dtype))[path], jnp.nan)
 
