@@ -6,7 +6,7 @@ import ppsjax as pps
 
 from .common import report, study_rows
 
-SNRS = np.arange(-3.0, 40)
+SNRS = np.arange(-3.0, 40, 1.5)
 
 
 def mse(scans, method, snrs, seed):
@@ -36,7 +36,7 @@ def tracking(seed):
 def margins(seed):
     for phase in ("constant", "walk"):
         for fading in (False, True):
-            scans, at = pps.PhaseScans(phase=phase, fading=fading), np.array([3, 10])
+            scans, at = pps.PhaseScans(phase=phase, fading=fading), np.array([3, 10, 17])
             gains = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
             loop = np.min([mse(scans, pps.PLL(0.1, gain), SNRS, seed) for gain in gains], axis=0)
             viterbi = mse(scans, pps.Viterbi(15, 0.1, 10), at, seed)

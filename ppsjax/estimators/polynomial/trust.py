@@ -16,6 +16,7 @@ from ...models.numerics import abs2, magnitude
 
 SLOW_SWEEP = 4.0  # A slow signal's frequency sweeps at most this many times the sample rate.
 FALSE_ALARM = 1e-3  # The chance that noise alone passes for a signal.
+FAINT_MARGIN = 14.0  # The log odds by which a fit that is not slow must clear that test too.
 TWIN_RISK = 5e-3  # The greatest posterior probability that an `ok` fit leaves to its twins.
 
 
@@ -120,5 +121,5 @@ def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Arr
     power = twin_powers(base.weights * base.samples, order, 2 * order + 3)
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
     # Barely above the noise, a fast fit may be a far twin of a stronger signal that was missed.
-    faint = (log_odds == 0) & ~detected(base.log_ratio - 8, order, span)
+    faint = (log_odds == 0) & ~detected(base.log_ratio - FAINT_MARGIN, order, span)
     return rivalled(gains - log_odds) | faint
