@@ -110,7 +110,10 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 def sweep_process(folder, trials, chunk, **environment):
     flags = ["--trials", str(trials), "--chunk", str(chunk), "--out", str(folder)]
     return subprocess.Popen(
-        [sys.executable, "-m", "ppsjax", "sweep", SPEC, *flags], env=os.environ | environment
+        [sys.executable, "-m", "ppsjax", "sweep", SPEC, *flags],
+        env=os.environ | environment,
+        # A shell that runs the tests in the background has them ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 

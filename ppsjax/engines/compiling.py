@@ -33,7 +33,10 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     traced = own_settings(function)
     usual = eqx.filter_jit(traced)
-    quick = functools.cache(lambda: eqx.filter_jit(traced, compiler_options=quick_options()))
+
+    @functools.cache
+    def quick() -> Callable[P, T]:
+        return eqx.filter_jit(traced, compiler_options=quick_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
