@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from plain import exact_crb
 from scipy import stats
 
@@ -80,7 +81,7 @@ def test_a_stored_folder_of_format_1_opens_and_is_reused(tmp_path, monkeypatch):
     folder = shutil.copytree(SPEC.parent, tmp_path / "old")
     stored, launched, launch = pps.load_results(folder), [], runner.launch
     np.testing.assert_allclose(table(quietly(SPEC)), table(stored), rtol=1e-7)
-    monkeypatch.setattr(runner, "launch", lambda *a: launched.append(a[1:3]) or launch(*a))
+    monkeypatch.setattr(runner, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
     more = quietly(pps.load_study(SPEC, trials=60), folder)
     assert launched == [(40, 60)] * 2
     np.testing.assert_allclose(
@@ -152,6 +153,16 @@ def test_a_folder_in_use_or_of_another_study_is_left_alone(tmp_path):
         with pytest.raises(ValueError, match="in use"):
             quietly(pps.load_study(SPEC, trials=99), folder)
     assert contents() == before
+
+
+def test_four_devices_finish_the_weighted_search(tmp_path):
+    signal = pps.Chirps(3, 100, "anywhere")
+    study = pps.Study(signal, {"default": None}, {"snr_db": [-3]}, trials=64)
+    (tmp_path / "weak.toml").write_text(tomli_w.dumps(describe(study)))
+    command = [sys.executable, "-m", "ppsjax", "sweep", "weak.toml", "--out", "out"]
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run(command, cwd=tmp_path, env=settings, check=True, timeout=300)
+    assert pps.load_results(tmp_path / "out").rows[0]["outliers"] < 32
 
 
 def test_four_devices_give_the_same_figures(tmp_path):

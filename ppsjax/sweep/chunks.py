@@ -65,22 +65,12 @@ def chunk_sums(case: Case, start: Any, stop: Any, size: int, devices: tuple[Any,
     }
 
 
-def launch(case: Case, start: int, stop: int, size: int) -> Sums:
-    """Start a chunk on all local devices. Sweeps are always in float64."""
-    with jax.enable_x64(True):
-        return chunk_sums(
-            case, np.asarray(start), np.asarray(stop), size, tuple(jax.local_devices())
-        )
-
-
-def finish(sums: Sums) -> Sums:
-    """Wait for a chunk, and return plain numbers."""
-    return {name: np.asarray(value).tolist() for name, value in sums.items()}
-
-
 def compute(case: Case, start: int, stop: int, size: int) -> Sums:
-    """A whole chunk: what a cluster's worker runs."""
-    return finish(launch(case, start, stop, size))
+    """A chunk's sums as plain numbers, from all local devices. Sweeps are always in float64."""
+    with jax.enable_x64(True):
+        devices = tuple(jax.local_devices())
+        sums = chunk_sums(case, np.asarray(start), np.asarray(stop), size, devices)
+    return {name: np.asarray(value).tolist() for name, value in sums.items()}
 
 
 @eqx.filter_jit

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..models.checks import require_integer
 from . import store
-from .chunks import Sums, chunk_size, chunk_sums, finish, launch, mean_bound
+from .chunks import Sums, chunk_size, chunk_sums, compute, mean_bound
 from .cluster import Task, on_cluster
 from .results import Results
 from .spec import describe, load_study
@@ -108,20 +108,8 @@ def _missing(done: Iterable[Job], sizes: dict[tuple[int, int], int], trials: int
 
 
 def _locally(tasks: Iterable[Task]) -> Iterator[tuple[Job, Sums]]:
-    """Each chunk is launched before the last is handed back, so the devices work while it is
-    saved. Not so the first of a case, which may have to compile."""
-    running: list[tuple[Job, Sums]] = []
     for job, case, size in tasks:
-        if running and running[0][0][:2] != job[:2]:
-            yield _finished(*running.pop())
-        running.append((job, launch(case, job.start, job.stop, size)))
-        if len(running) > 1:
-            yield _finished(*running.pop(0))
-    yield from itertools.starmap(_finished, running)
-
-
-def _finished(job: Job, sums: Sums) -> tuple[Job, Sums]:
-    return job, finish(sums)
+        yield job, compute(case, job.start, job.stop, size)
 
 
 def _rows(

@@ -40,7 +40,10 @@ def unwrap_weighted(
     trust = weights / (jnp.max(weights, -1, keepdims=True) + 1e-30) * (size + 0.4) + 0.02
     rows = jnp.asarray(tables.rows, jnp.float32)
     covariance = (rows / trust[:, None].astype(jnp.float32)) @ rows.T
-    steps, variances = unit_factor(jnp.linalg.cholesky(covariance, symmetrize_input=False))
+    # One at a time on a CPU: given a batch, LAPACK waits on the pool that it runs in, and with
+    # several devices every thread can end up waiting.
+    factor = in_pieces(lambda c: jnp.linalg.cholesky(c, symmetrize_input=False), covariance, 1)
+    steps, variances = unit_factor(factor)
     # A missing sample gets an arbitrary phase that is no polynomial, so that it draws no fit.
     phases = jnp.where(weights > 0, turns(z), jnp.sin(jnp.arange(z.shape[-1]) ** 2.0) / 2)
     integers, _ = k_best(phases @ tables.rows.T, steps, variances, survivors, children=3)
