@@ -79,7 +79,7 @@ def test_chunks_other_points_and_other_methods_change_nothing():
 
 def test_a_stored_folder_of_format_1_opens_and_is_reused(tmp_path, monkeypatch):
     folder = shutil.copytree(SPEC.parent, tmp_path / "old")
-    stored, launched, launch = pps.load_results(folder), [], runner.launch
+    stored, launched, compute = pps.load_results(folder), [], runner.compute
     np.testing.assert_allclose(table(quietly(SPEC)), table(stored), rtol=1e-7)
     monkeypatch.setattr(runner, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
     more = quietly(pps.load_study(SPEC, trials=60), folder)
@@ -110,12 +110,13 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 def sweep_process(folder, trials, chunk, **environment):
     flags = ["--trials", str(trials), "--chunk", str(chunk), "--out", str(folder)]
-    return subprocess.Popen(
-        [sys.executable, "-m", "ppsjax", "sweep", SPEC, *flags],
-        env=os.environ | environment,
-        # A shell that runs the tests in the background has them ignore Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    # A shell that runs the tests in the background has them, and their children, ignore Ctrl-C.
+    program = (
+        "import signal, ppsjax.cli.main as main\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\nmain.app()"
     )
+    command = [sys.executable, "-c", program, "sweep", SPEC, *flags]
+    return subprocess.Popen(command, env=os.environ | environment)
 
 
 def wait_for_chunks(folder, count):
