@@ -9,7 +9,7 @@ import pytest
 from plain import hiss, records, wave
 
 import ppsjax as pps
-from ppsjax.engines import batching
+from ppsjax.engines import platforms
 
 COEFFS, LENGTH = np.array([0.1, 0.1, 2e-3]), 40
 ARRAY = {"array": pps.UniformLinearArray(0.5, 1.0), "sample_rate": 1.0}
@@ -118,7 +118,7 @@ def test_vmap_equals_the_batch_and_new_settings_compile_nothing():
 def test_the_wide_form_for_gpus_gives_the_same_answers(monkeypatch):
     y = records(COEFFS, 3, LENGTH, trials=1000)
     narrow = pps.estimate(y, 2)
-    monkeypatch.setattr(batching, "CPU_TAKES_WIDE_FORM", True)
+    monkeypatch.setattr(platforms, "CPU_TAKES_WIDE_FORM", True)
     wide = pps.estimate(y[None], 2)  # Another shape, so it is traced again.
     np.testing.assert_allclose(wide.coeffs[0], narrow.coeffs, rtol=1e-6)
 

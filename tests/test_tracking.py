@@ -46,7 +46,7 @@ def test_viterbi_equals_brute_force(levels):
     np.testing.assert_allclose(track.phase, grid[paths[metrics.argmax(axis=1)]])
 
 
-@pytest.mark.parametrize("levels", [63, 131])
+@pytest.mark.parametrize("levels", [2, 9, 16, 17, 63, 131])
 def test_viterbi_has_the_optimal_metric(levels):
     z, amplitude, _ = scans(3, 400)
     grid, moves = trellis(levels, 0.1)
@@ -56,6 +56,21 @@ def test_viterbi_has_the_optimal_metric(levels):
     path = levels_of(pps.track_phase(z, pps.Viterbi(levels, 0.1), amplitude, NOISE).phase, levels)
     found = np.take_along_axis(scores, path[..., None], 2).sum(axis=(1, 2))
     np.testing.assert_allclose(found + np.log(moves[path[:, :-1], path[:, 1:]]).sum(1), best.max(1))
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize(
+    ("variance", "step"), [(0.1, 0.1), (1e-9, 0.1), (30.0, 1e-3), (0.1, 1e-12)]
+)
+def test_both_ways_of_keeping_the_path_agree(known, variance, step):
+    z, amplitude, _ = scans(20, 60, variance, step)
+    z[:, 20:25], noise = np.nan, pps.GaussianNoise(variance)
+    whole, lagged = (
+        pps.track_phase(z, pps.Viterbi(15, step, lag), amplitude if known else None, noise).phase
+        for lag in (None, 59)
+    )
+    seen = np.isfinite(z)  # Inside a gap, the same moves in another order tie.
+    np.testing.assert_array_equal(whole[seen], lagged[seen])
 
 
 def test_the_methods_rank_as_promised():

@@ -29,7 +29,7 @@ def run_cached(
     cannot be read or written only costs time."""
     import jax
 
-    from ..engines.compiling import SMALL_CALL, quick_options
+    from ..engines.compiling import quick_options
 
     shapes = [(array.shape, array.dtype) for array in arrays]
     path = _folder() / f"{_key(settings, shapes, jax.__version__, jax.default_backend())}.export"
@@ -48,9 +48,8 @@ def run_cached(
         with contextlib.suppress(OSError):
             path.write_bytes(hashlib.sha256(program).digest() + program)
     if program not in _loaded:
-        options = quick_options() if arrays[0].size <= SMALL_CALL else None
         call = jax.export.deserialize(bytearray(program)).call
-        _loaded[program] = jax.jit(call, compiler_options=options)
+        _loaded[program] = jax.jit(call, compiler_options=quick_options())
     return jax.device_get(_loaded[program](*arrays))
 
 

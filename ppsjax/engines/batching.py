@@ -9,20 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jaxtyping import Array, Bool, PyTree
 
 from ..models.numerics import own_settings
-
-CPU_TAKES_WIDE_FORM = False  # Lets tests and benchmarks run a GPU's form on a CPU.
-
-
-def by_platform(narrow: Callable[..., Any], wide: Callable[..., Any], *args: Any) -> Any:
-    """`narrow(*args)` when compiled for a CPU, and `wide(*args)` for anything else."""
-    return jax.lax.platform_dependent(
-        *args, cpu=wide if CPU_TAKES_WIDE_FORM else narrow, default=wide
-    )
+from .platforms import by_platform, in_one_form
 
 
 def batch_size(tree: PyTree) -> int:
@@ -72,22 +62,38 @@ def in_pieces(function: Callable[[Any], Any], batch: PyTree, most: int, streams:
     size = batch_size(batch)
     if size <= max(most, 1):
         return function(batch)
-    count = -(-size // max(most, 1))
-    count = next((c for c in range(count, 2 * count) if size % c == 0), count)  # Spare padding.
-    width = -(-size // count)
 
     def narrow(batch: PyTree) -> PyTree:
-        if count * width > size:
-            batch = take(batch, jnp.minimum(jnp.arange(count * width), size - 1))
-        pieces = regroup(batch, 1, (count, width))
+        pieces = _split(batch, max(most, 1))
+        count = batch_size(pieces)
         loops = [
             jax.lax.map(lambda k: function(take(pieces, k)), numbers)
             for numbers in np.array_split(np.arange(count, dtype=np.uint32), min(streams, count))
         ]
-        pieces = jax.tree.map(lambda *parts: jnp.concatenate(parts), *loops)
-        return take(regroup(pieces, 2, (count * width,)), slice(size))
+        return _join(jax.tree.map(lambda *parts: jnp.concatenate(parts), *loops), size)
 
     return by_platform(narrow, function, batch)
+
+
+def in_blocks(function: Callable[[Any], Any], batch: PyTree, most: int) -> PyTree:
+    """`function(batch)`, mapped over blocks of at most `most` records. Its kernels stay wide
+    enough to share among cores, and each block's data lie together in the cache."""
+    return _join(jax.vmap(function)(_split(batch, most)), batch_size(batch))
+
+
+def _split(batch: PyTree, most: int) -> PyTree:
+    """Equal pieces along a new first axis. The last record is repeated to fill them."""
+    size = batch_size(batch)
+    count = -(-size // most)
+    count = next((c for c in range(count, 2 * count) if size % c == 0), count)  # Spare padding.
+    width = -(-size // count)
+    if count * width > size:
+        batch = take(batch, jnp.minimum(jnp.arange(count * width), size - 1))
+    return regroup(batch, 1, (count, width))
+
+
+def _join(pieces: PyTree, size: int) -> PyTree:
+    return take(regroup(pieces, 2, (-1,)), slice(size))
 
 
 def flat_call(function: Callable[[Any, Any], Any], batch: PyTree, shared: PyTree) -> PyTree:
@@ -102,7 +108,7 @@ def flat_call(function: Callable[[Any, Any], Any], batch: PyTree, shared: PyTree
     def plain(batch: PyTree, shared: PyTree) -> PyTree:
         return function(batch, eqx.combine(shared, static))
 
-    merged = jax.custom_batching.custom_vmap(plain)
+    merged = jax.custom_batching.custom_vmap(lambda *args: in_one_form(plain, *args))
 
     @merged.def_vmap
     def merge(size: int, mapped: Any, batch: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
@@ -143,49 +149,32 @@ def escalate(
     def run(width: int, data: PyTree, result: PyTree, pending: Array) -> PyTree:
         size = len(pending)
 
-        def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            result, next_stage = state
-            stage = jnp.min(next_stage)
-            # Spare places repeat a record that is due, and are dropped when results are stored.
-            due, index = take(
-                jax.lax.top_k((next_stage == stage)[None].astype(jnp.float32), width), 0
-            )
-            source, index = jnp.where(due > 0, index, index[0]), jnp.where(due > 0, index, size)
-            new, settled = attempt(stage, take(data, source), take(result, source))
-            return jax.tree.map(
-                lambda old, part: old.at[index].set(part, mode="drop"),
-                state,
-                (new, jnp.where(settled, stages, stage + 1)),
+        def one_stage(state: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
+            stage, result, pending = state
+            places = jnp.cumsum(pending, dtype=jnp.int32)
+            queue = jnp.full(size + width, size, jnp.int32)
+            queue = queue.at[jnp.where(pending, places - 1, -1)].set(
+                jnp.where(pending, jnp.arange(size, dtype=jnp.int32), size)
             )
 
-        state = (result, jnp.where(pending, 0, stages).astype(jnp.int32))
-        return jax.lax.while_loop(lambda s: jnp.min(s[1]) < stages, step, state)[0]
+            def one_group(number: Array, state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+                # Spare places repeat a record that is due, and are dropped when results are stored.
+                index = jax.lax.dynamic_slice_in_dim(queue, number * width, width)
+                source = jnp.where(index < size, index, index[0])
+                new, settled = attempt(stage, take(data, source), take(state[0], source))
+                return jax.tree.map(
+                    lambda old, part: old.at[index].set(part, mode="drop"), state, (new, ~settled)
+                )
+
+            groups = (places[-1] + width - 1) // width
+            result, pending = jax.lax.fori_loop(0, groups, one_group, (result, pending))
+            return stage + 1, result, pending
+
+        start = (jnp.zeros((), jnp.int32), result, pending)
+        return jax.lax.while_loop(lambda s: (s[0] < stages) & jnp.any(s[2]), one_stage, start)[1]
 
     def dispatch(batch: tuple[PyTree, PyTree, Array], _: None) -> PyTree:
         narrow, wide = (functools.partial(run, max(1, min(w, batch_size(batch)))) for w in widths)
-        leaves, structure = jax.tree.flatten(batch)
-        shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(batch[1]))
-
-        @own_settings
-        def form(narrowed: bool, *leaves: Array) -> list[Array]:
-            return jax.tree.leaves(
-                (narrow if narrowed else wide)(*jax.tree.unflatten(structure, leaves))
-            )
-
-        return jax.tree.unflatten(
-            jax.tree.structure(batch[1]), _late.bind(*leaves, form=form, shapes=shapes)
-        )
+        return by_platform(narrow, wide, *batch)
 
     return flat_call(dispatch, jax.lax.stop_gradient((data, result, pending)), None)
-
-
-# `by_platform` traces both forms, which for a whole search takes seconds. This primitive traces
-# only the one that is being lowered. `flat_call` keeps `vmap` away from it.
-_late = Primitive("ppsjax_escalate")
-_late.multiple_results = True
-_late.def_abstract_eval(lambda *_, form, shapes: shapes)
-_late.def_impl(lambda *leaves, form, shapes: form(jax.default_backend() == "cpu", *leaves))
-mlir.register_lowering(
-    _late, mlir.lower_fun(lambda *x, form, shapes: form(not CPU_TAKES_WIDE_FORM, *x)), "cpu"
-)
-mlir.register_lowering(_late, mlir.lower_fun(lambda *x, form, shapes: form(False, *x)))

@@ -1,5 +1,5 @@
-"""How entry points are compiled. A small call spends nearly all its time compiling, so it gets
-XLA's older CPU code generator: up to twice as quick to compile, and up to a third slower to run."""
+"""How entry points are compiled. On a CPU they get XLA's older code generator, which compiles this
+package's hundreds of small kernels in two thirds of the time, and runs them as fast."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +10,10 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-SMALL_CALL = 2**17  # Values in the largest argument.
-
 
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
-    """The compiler's options for a small call, or None if this XLA does not know them."""
+    """The compiler's options that choose it, or None if this XLA does not know them."""
     options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 8}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
@@ -40,9 +38,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
         # Only an outermost jit takes options. Inside another, even a sum of constants is traced.
-        if largest > SMALL_CALL or is_traced((args, jax.lax.add(0, 0))):
+        if is_traced((args, jax.lax.add(0, 0))):
             return usual(*args, **kwargs)
         return quick()(*args, **kwargs)
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .linalg import solve, stored
+from ..models.numerics import stored
+from .linalg import solve
 
 Mean = Float[Array, "state lanes"]
 Covariance = Float[Array, "state state lanes"]

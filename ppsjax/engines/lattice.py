@@ -47,10 +47,13 @@ def _differences(order: int, window: int) -> np.ndarray:
 def lattice(order: int, window: int, variant: int = 0) -> Lattice:
     """The tables, built once on the host in a fraction of a second. Each `variant` starts the
     reduction from another place in the window, so its search fails on other records."""
-    differences = np.diff(np.eye(window, dtype=np.int64), order + 1, axis=0)
-    start = (len(differences) - 1) * _STARTS[variant]
-    nearest_first = np.argsort(np.abs(np.arange(len(differences)) - start), kind="stable")
-    rows = lll(differences[nearest_first]).astype(float)
+    if _STARTS[variant] == 1:  # The mirror image of starting at the other end.
+        rows = lattice(order, window, _STARTS.index(0)).rows[:, ::-1]
+    else:
+        differences = np.diff(np.eye(window, dtype=np.int64), order + 1, axis=0)
+        start = (len(differences) - 1) * _STARTS[variant]
+        nearest_first = np.argsort(np.abs(np.arange(len(differences)) - start), kind="stable")
+        rows = lll(differences[nearest_first]).astype(float)
     gram = rows @ rows.T
     recover = np.linalg.solve(gram, rows @ _differences(order, window))
     return Lattice(rows, *unit_factor(np.linalg.cholesky(gram)), recover)

@@ -8,14 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..models.numerics import own_settings
-
-
-def stored(x: Array) -> Array:
-    """`x`, computed once. XLA fuses cheap arithmetic into whatever reads it, and then repeats it
-    for every read; it never does so with a division. (`optimization_barrier` is dropped before
-    fusion on a CPU.) `x` must be real and finite."""
-    return x / jax.lax.stop_gradient(0 * x + 1)
+from ..models.numerics import own_settings, stored
 
 
 def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.noise import AbstractNoise
-from ..models.numerics import TAU, abs2, carrier, carrier_and_slope, inner, own_settings
+from ..models.numerics import (
+    TAU,
+    abs2,
+    carrier,
+    carrier_and_slope,
+    inner,
+    own_settings,
+    residual,
+)
 from .linalg import finite_inverse, gram, invert, total
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).
@@ -64,13 +72,13 @@ def polish(
     tolerance = max(tolerance, 100 * float(jnp.finfo(weights.dtype).eps))
 
     def objective(x: Array) -> Array:
-        return total(weights * noise.log_prob(y - x[-1] * carrier(model(x[:-1])[0], real)))
+        return total(weights * noise.log_prob(residual(y, x[-1], carrier(model(x[:-1])[0], real))))
 
     def step(climb: _Climb) -> _Climb:
         x, a = climb.trial[:-1], climb.trial[-1]
         phase, design = model(x)
         wave, slope = carrier_and_slope(phase, real)
-        error = y - a * wave
+        error = residual(y, a, wave)
         trust = weights * noise.precision(error)
         expected, along = a * a * abs2(slope), inner(wave, error)
         curvature = trust * jnp.stack([expected + a * TAU**2 * along, expected])

@@ -3,15 +3,21 @@
 Trials lie along the last axis. `moves[reach + d]` is the log probability of moving d levels.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
+
+from ..models.numerics import stored
 
 Metrics = Float[Array, "levels trials"]
 Emission = Callable[[Any], Metrics]  # One time's inputs to the score of every level.
+
+FEW_LEVELS = 16  # Up to this many, a level fits in four bits.
 
 
 def transition_matrix(moves: Float[Array, " moves"], levels: int) -> Float[Array, "to from"]:
@@ -66,6 +72,38 @@ def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "t
         return best_level(before + arriving.T), level
 
     return jax.lax.scan(backward, best_level(_relative(last)), history, reverse=True)[1]
+
+
+def best_path_of_few(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "time trials"]:
+    """`best_path` for up to `FEW_LEVELS`, where its search going back costs more than its step
+    forward. Here each option carries its source in its last four bits, so the best one brings its
+    own pointer. No score may be positive: the best option is then the least as an unsigned integer.
+    """
+    shape = jax.eval_shape(emission, jax.tree.map(lambda x: x[0], inputs))
+    table, unsigned = transition_matrix(moves, len(shape)), np.dtype(f"u{shape.dtype.itemsize}")
+    cast, pointer = jax.lax.bitcast_convert_type, unsigned.type(15)
+
+    def packed(rows: Array) -> Array:
+        """Up to eight pointers in one word."""
+        pointers = (rows & pointer).astype(jnp.int32)
+        return functools.reduce(jnp.bitwise_or, (p << 4 * k for k, p in enumerate(pointers)))
+
+    def forward(arrivals: Array, now: PyTree) -> tuple[Array, list[Array]]:
+        top = stored(cast(functools.reduce(jnp.minimum, arrivals), shape.dtype))
+        metrics = stored(cast(arrivals, shape.dtype) - top + emission(now))
+        options = (
+            cast(row + table[:, k, None], unsigned) & ~pointer | k for k, row in enumerate(metrics)
+        )
+        arrivals = functools.reduce(jnp.minimum, options)
+        return arrivals, [packed(arrivals[k : k + 8]) for k in range(0, len(table), 8)]
+
+    def backward(level: Array, words: list[Array]) -> tuple[Array, Array]:
+        source = jnp.where(level < 8, words[0], words[-1]) >> 4 * (level & 7) & 15
+        return source, source
+
+    # The best arrival one step past the end points to the best end.
+    last, history = jax.lax.scan(forward, jnp.zeros(shape.shape, unsigned), inputs)
+    return jax.lax.scan(backward, best_level(cast(last, shape.dtype)), history, reverse=True)[1]
 
 
 def best_level(values: Metrics) -> Int[Array, " trials"]:

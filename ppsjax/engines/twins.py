@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..models import basis
 from ..models.aliasing import phase_of
-from ..models.numerics import TAU, abs2, phasor, turns, wrap
+from ..models.numerics import TAU, phasor, turns, wrap
 from .linalg import pad_to, running_sum, smooth
 from .reduction import lll
 
@@ -91,7 +91,15 @@ def _fold(values: Array) -> Array:
 
 def twin_powers(demodulated: Complex[Array, " samples"], order: int, count: int) -> Array:
     """|Σ y·conj(waveform)|² for a fit and for its nearest twins, `count` values at most."""
-    return abs2(_fold(demodulated) @ twins(order, len(demodulated)).undo[:, :count])
+    undo = twins(order, len(demodulated)).undo[:, :count]
+    return _powers(_fold(demodulated.real), _fold(demodulated.imag), undo)
+
+
+def _powers(real: Array, imag: Array, undo: np.ndarray) -> Array:
+    """|(real + j·imag) @ undo|², as one real product."""
+    matrix = np.block([[undo.real, undo.imag], [-undo.imag, undo.real]]).astype(real.dtype)
+    squares = (jnp.concatenate([real, imag]) @ matrix) ** 2
+    return squares[: undo.shape[1]] + squares[undo.shape[1] :]
 
 
 def likeliest_twin(coeffs: Float[Array, " terms"], demodulated: Array) -> Float[Array, " terms"]:
@@ -102,7 +110,7 @@ def likeliest_twin(coeffs: Float[Array, " terms"], demodulated: Array) -> Float[
 
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         coeffs, folded, _, count = state
-        best = jnp.argmax(abs2(folded @ undo))
+        best = jnp.argmax(_powers(folded.real, folded.imag, undo))
         change = jnp.asarray(undo.T)[best]
         return coeffs + jnp.asarray(table.offsets)[best], folded * change, best > 0, count + 1
 

@@ -13,7 +13,7 @@ from ..engines.batching import choose
 from ..engines.linalg import total
 from ..models.checks import is_traced, parameter, require_range
 from ..models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
-from ..models.numerics import X64_REMEDY, abs2, carrier, magnitude, widen, widest_float
+from ..models.numerics import X64_REMEDY, abs2, carrier, magnitude, quantile, widen, widest_float
 from .status import Status, first_fault
 
 
@@ -56,20 +56,13 @@ class Records(eqx.Module):
         Gaussian. They need no fit, so they make a search robust."""
         if self.gaussian:
             return jnp.ones_like(self.weights)
-        median = _quantile(abs2(self.samples), self.weights, 0.5)
+        median = quantile(abs2(self.samples), self.weights > 0, 0.5)[..., None]
         return 1 / (1 + (abs2(self.samples) / (6 * median + 1e-30)) ** 3)
 
     def extent(self) -> tuple[Array, Array]:
         """The indices of the first and the last sample that are present."""
         n, present = jnp.arange(self.length, dtype=float), self.weights > 0
         return jnp.where(present, n, n[-1]).min(-1), jnp.where(present, n, 0).max(-1)
-
-
-def _quantile(values: Array, weights: Array, level: float) -> Array:
-    counted = (weights > 0) & (values > 0)
-    ordered = jnp.sort(jnp.where(counted, values, 0), axis=-1, stable=False)
-    above = jnp.floor((1 - level) * jnp.sum(counted, axis=-1, keepdims=True)).astype(int)
-    return jnp.take_along_axis(ordered, jnp.maximum(values.shape[-1] - 1 - above, 0), axis=-1)
 
 
 def as_samples(y: Any, name: str, axes: tuple[str, ...]) -> Any:
@@ -150,7 +143,9 @@ def scale_of(y: Array) -> Array:
     """A power of two near the largest finite value of a record, so dividing by it is exact."""
     size = jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag))
     largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isfinite(size), size, 0)))
-    return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1)
+    bits = jax.lax.bitcast_convert_type(largest, f"int{8 * largest.dtype.itemsize}")
+    power = jax.lax.bitcast_convert_type(bits & -(1 << jnp.finfo(largest.dtype).nmant), size.dtype)
+    return jnp.where(power > 0, power, 1)
 
 
 def shrink(y: Array, scale: Array) -> Array:
@@ -201,7 +196,7 @@ def _tame(y: Array, weights: Array, noise: ImpulsiveNoise) -> Array:
     """False for samples too large even for an impulse. A Gaussian tail would let one of them
     drag the fit anywhere, so they count as missing."""
     power = jax.lax.stop_gradient(abs2(y))
-    usual = _quantile(power, weights, 0.95)
+    usual = quantile(power, weights > 0, 0.95)[..., None]
     if noise.known:
         loudest = jnp.maximum(noise.impulse_variance, noise.variance)
         return magnitude(y) <= 3 * jnp.sqrt(usual) + 10 * jnp.sqrt(loudest)

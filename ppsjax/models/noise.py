@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .checks import parameter, require_positive, require_range
-from .numerics import abs2, inner, own_settings, widen
+from .numerics import abs2, inner, own_settings, quantile, widen
 
 
 def _half_dimension(w: Any) -> float:
@@ -209,7 +209,7 @@ class ImpulsiveNoise(AbstractNoise):
             return self
         w, weights = _present(residual, weights)
         power = abs2(w)
-        typical = _floor(jnp.nanmedian(jnp.where(weights > 0, power, jnp.nan)))
+        typical = _floor(quantile(power, weights > 0, 0.5))
 
         def maximise(impulse: Array) -> ImpulsiveNoise:
             # One imagined sample in each component keeps both alive in a record with no impulse.

@@ -45,6 +45,15 @@ def widen(x: Any) -> Array:
     return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
 
 
+def stored(x: Array) -> Array:
+    """`x`, computed once. XLA fuses cheap arithmetic into whatever reads it, and then repeats it
+    for every read; it never does so with a division. (`optimization_barrier` is dropped before
+    fusion on a CPU.) `x` must be finite. A complex `x` is kept as two real arrays."""
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(stored(x.real), stored(x.imag))
+    return x / jax.lax.stop_gradient(0 * x + 1)
+
+
 def wrap(cycles: Array) -> Array:
     """The distance from the nearest integer, in [-1/2, 1/2]."""
     return cycles - jnp.rint(cycles)
@@ -65,6 +74,29 @@ def inner(a: Array, b: Array) -> Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
+# XLA's CPU backend does not vectorise a kernel that holds a complex number, but it drops one that
+# is only put together and taken apart again. So the next three work on the parts.
+
+
+def scaled(factor: Array, z: Array) -> Array:
+    """factor·z, for a real factor."""
+    return jax.lax.complex(factor * z.real, factor * z.imag) if jnp.iscomplexobj(z) else factor * z
+
+
+def residual(y: Array, amplitude: Array, wave: Array) -> Array:
+    """y − amplitude·wave, for a real amplitude."""
+    if not jnp.iscomplexobj(y):
+        return y - amplitude * wave
+    return jax.lax.complex(y.real - amplitude * wave.real, y.imag - amplitude * wave.imag)
+
+
+def turned_back(y: Array, wave: Array) -> Array:
+    """y·conj(wave), for a complex wave."""
+    if not jnp.iscomplexobj(y):
+        return jax.lax.complex(y * wave.real, -y * wave.imag)
+    return jax.lax.complex(inner(wave, y), y.imag * wave.real - y.real * wave.imag)
+
+
 def magnitude(x: Array) -> Array:
     """|x|, with a zero derivative at zero."""
     power = abs2(x)
@@ -76,6 +108,25 @@ def turns(z: Array) -> Array:
     return jnp.angle(jnp.where(abs2(z) > 0, z, 1)) / TAU
 
 
+def quantile(values: Array, counted: Array, level: float) -> Array:
+    """The `level` quantile of the `counted` values that are positive, along the last axis; zero
+    if there are none. It bisects on their leading 32 bits, which is far quicker than a sort."""
+    values = jnp.where(counted, values, 0)
+    keys = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    keys = (keys >> 8 * (values.dtype.itemsize - 4)).astype(jnp.int32)
+
+    def reaching(bound: Array) -> Array:
+        return jnp.sum(keys >= bound, axis=-1, keepdims=True, dtype=jnp.int32)
+
+    def narrow(k: Array, bound: Array) -> Array:
+        higher = bound | (2**30 >> k).astype(jnp.int32)
+        return jnp.where(reaching(higher) > above, higher, bound)
+
+    above = jnp.floor((1 - level) * reaching(jnp.int32(1)))
+    bound = jax.lax.fori_loop(0, 31, narrow, jnp.zeros(above.shape, jnp.int32))
+    return jnp.max(jnp.where(keys <= bound, values, 0), axis=-1)
+
+
 def horner(coeffs: Any, x: Any) -> Array:
     """Σ coeffs[k] x^k, where `coeffs[k]` broadcasts against `x`."""
     total = coeffs[-1] + 0 * x
@@ -85,7 +136,6 @@ def horner(coeffs: Any, x: Any) -> Array:
 
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-_COSINE = [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(11)]
 
 
 @jax.custom_jvp
@@ -97,8 +147,9 @@ def phasor(cycles: Array) -> Array:
     C library once for each sine. The whole cycles are removed first, and exactly.
     """
     x = wrap(cycles)
-    terms = 11 if x.dtype == jnp.float64 else 7
-    sine, cosine = x * horner(_SINE[:terms], x * x), horner(_COSINE[:terms], x * x)
+    first = np.array([True, False]).reshape(2, *[1] * x.ndim)
+    x = jnp.where(first, x, 0.5 - jnp.abs(x))  # A cosine is the sine of the complement.
+    sine, cosine = stored(x * horner(_SINE[: 11 if x.dtype == jnp.float64 else 7], x * x))
     return jax.lax.complex(1 - 2 * sine * sine, 2 * sine * cosine)
 
 

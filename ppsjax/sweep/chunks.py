@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from ..engines.compiling import compiled
 from ..estimators.messages import MESSAGES
 from ..estimators.status import Status
-from ..models.numerics import own_settings
 from .study import Case
 
 Sums = dict[str, Any]
@@ -30,8 +30,7 @@ def chunk_size(case: Case, trials: int) -> int:
     return -(-trials // -(-trials // most))
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def chunk_sums(case: Case, start: Any, stop: Any, size: int, devices: tuple[Any, ...]) -> Sums:
     """Sums over trials `start` to `stop`, at most `size` of them, shared among the devices."""
     arrays, static = eqx.partition(case, eqx.is_array)
@@ -73,8 +72,7 @@ def compute(case: Case, start: int, stop: int, size: int) -> Sums:
     return {name: np.asarray(value).tolist() for name, value in sums.items()}
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def mean_bound(case: Case) -> Array:
     """The Cramér-Rao bound of each parameter, averaged over the first trials' signals."""
     trials = case.trials(jnp.arange(_BOUND_TRIALS))

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ...engines import kalman
 from ...engines.batching import in_pieces, regroup
 from ...engines.compiling import compiled
-from ...engines.linalg import finite_inverse, stored
+from ...engines.linalg import finite_inverse
 from ...models import basis
 from ...models.array import AbstractArray
 from ...models.checks import parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise
-from ...models.numerics import TAU, abs2, carrier, own_settings, phasor
+from ...models.numerics import TAU, abs2, carrier, own_settings, phasor, stored
 from .. import parameter_filter
 from ..parameter_filter import Belief
 from ..polynomial.precision import unit_information

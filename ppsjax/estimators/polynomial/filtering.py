@@ -20,7 +20,7 @@ from ...models import basis
 from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.checks import parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise, require_noise
-from ...models.numerics import TAU, own_settings, wrap
+from ...models.numerics import TAU, own_settings, residual, scaled, wrap
 from ...models.signal import PolynomialPhase
 from ..records import (
     Records,
@@ -338,9 +338,9 @@ def _review(
     residual of the first."""
     order, length = local.shape[-1] - 1, head.length
     waves = waveform(basis.shift(local, -length), length)
-    errors = head.samples - amplitude[:, None] * (waves.real if head.real else waves)
+    errors = residual(head.samples, amplitude[:, None], waves.real if head.real else waves)
     bases = jax.vmap(
-        lambda wave: trust.baseband(head.samples * head.limiter(), wave, head.weights)
+        lambda wave: trust.baseband(scaled(head.limiter(), head.samples), wave, head.weights)
     )(waves)
     found = trust.detected(bases.log_ratio, order, jnp.asarray(length, float))
     return noise.log_prob(errors) @ head.weights, found.astype(float), errors[0]

@@ -18,7 +18,7 @@ from ...models import basis
 from ...models.aliasing import phase_of
 from ...models.checks import parameter, require_integer, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import abs2, carrier_and_slope, inner, wrap
+from ...models.numerics import abs2, carrier_and_slope, inner, residual, wrap
 from ..records import Records, shrink
 from .filtering import AbstractFilter, InitialState, Lanes, Seen, next_lanes
 from .precision import unit_information
@@ -87,7 +87,7 @@ class LSUEKF(AbstractFilter):
             if head.amplitude is not None:
                 amplitude = jnp.full_like(amplitude, head.amplitude)
             amplitude = jnp.maximum(amplitude, 1e-15)
-            error = y - amplitude[0] * waveform(coeffs[0], length, head.real)
+            error = residual(y, amplitude[0], waveform(coeffs[0], length, head.real))
             noise = (
                 GaussianNoise(head.noise.power)
                 if head.noise.known

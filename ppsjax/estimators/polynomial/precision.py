@@ -36,8 +36,9 @@ def departures(base: Baseband, variance: Array, unknowns: int) -> tuple[Array, A
     """
     length = len(base.weights)
     blocks = min(length, 2 * unknowns + 8)
-    error = base.weights * (base.samples - base.amplitude)
-    mass, along, across = block_sums(jnp.stack([base.weights, error.real, error.imag]), blocks)
+    along, across = base.samples.real - base.amplitude, base.samples.imag
+    rows = jnp.stack([base.weights, base.weights * along, base.weights * across])
+    mass, along, across = block_sums(rows, blocks)
     used = jnp.count_nonzero(mass)
     mass = jnp.where(mass > 0, mass, 1)
     misfit = 2 * total(across**2 / mass) / (variance * jnp.maximum(used - unknowns, 1))

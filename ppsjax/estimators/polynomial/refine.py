@@ -4,12 +4,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...engines.linalg import total
+from ...engines.linalg import total, totals
 from ...engines.polish import polish
 from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import abs2, carrier, inner, magnitude, phasor, turns, wrap
+from ...models.numerics import (
+    abs2,
+    carrier,
+    inner,
+    magnitude,
+    phasor,
+    residual,
+    scaled,
+    stored,
+    turned_back,
+    turns,
+    wrap,
+)
 from ..records import Records
 
 Coeffs = Float[Array, " terms"]
@@ -22,7 +34,7 @@ def waveform(coeffs: Array, length: int, real: bool = False) -> Array:
 
 def demodulate(y: Array, coeffs: Array) -> Array:
     """y times the conjugate of the waveform."""
-    return y * jnp.conj(waveform(coeffs, y.shape[-1]))
+    return turned_back(y, waveform(coeffs, y.shape[-1]))
 
 
 def projection(y: Array, wave: Array, weights: Array) -> Array:
@@ -35,7 +47,7 @@ def robust_amplitude(record: Records, wave: Array) -> Array:
     y, weights = record.samples, record.weights
 
     def reweigh(amplitude: Array, _: None) -> tuple[Array, None]:
-        error = y - amplitude * wave
+        error = residual(y, amplitude, wave)
         precision = record.noise.fit(error, weights).precision(error)
         return projection(y, wave, weights * precision), None
 
@@ -52,12 +64,14 @@ def climb(
 ) -> tuple[Coeffs, Array]:
     """The coefficients and amplitude at the nearest maximum of the likelihood, which is Gaussian
     by default. Without `amplitude`, it and the constant phase start from a projection."""
-    order, length = len(coeffs) - 1, len(y)
+    order, length, y = len(coeffs) - 1, len(y), stored(y)
     coeffs = reduce_coeffs(jax.lax.stop_gradient(coeffs))
     base, design = wrap(phase_of(coeffs, jnp.arange(length))), basis.orthonormal(order, length)
     start = jnp.zeros(order + 1)
     if amplitude is None:
-        gain = total(weights * y * phasor(-base)) / total(weights)
+        turned = scaled(weights, turned_back(y, phasor(base)))
+        along, across, mass = totals(turned.real, turned.imag, weights)
+        gain = jax.lax.complex(along / mass, across / mass)
         start = start.at[0].set(turns(gain))
         amplitude = magnitude(gain) * (1 if jnp.iscomplexobj(y) else 2)
     change, amplitude = polish(
@@ -82,7 +96,9 @@ def maximise_likelihood(coeffs: Coeffs, record: Records) -> tuple[Coeffs, Array]
 
     def again(found: tuple[Coeffs, Array], _: None) -> tuple[tuple[Coeffs, Array], None]:
         coeffs, amplitude = found
-        noise = record.noise.fit(y - amplitude * waveform(coeffs, len(y), record.real), weights)
+        noise = record.noise.fit(
+            residual(y, amplitude, waveform(coeffs, len(y), record.real)), weights
+        )
         return climb(coeffs, y, weights, noise, amplitude), None
 
     return jax.lax.scan(again, found, length=1 if record.noise.known else 2)[0]

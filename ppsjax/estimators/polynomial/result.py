@@ -17,7 +17,7 @@ from ...models.aliasing import (
     rounding_error,
 )
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import carrier_and_slope, inner, phasor
+from ...models.numerics import carrier_and_slope, inner, phasor, residual, scaled, stored
 from ..records import Records, blank
 from ..status import Status, either, first_fault
 from . import trust
@@ -77,15 +77,15 @@ def explain(
     """What follows from the fitted `phase` of one record: the baseband for judging it; the
     amplitude, noise, likelihood, misfit and the covariance of the parameters behind `design`;
     and whether that covariance exists."""
-    y, weights, real = record.samples, record.weights, record.real
+    y, weights, real = stored(record.samples), record.weights, record.real
     wave, slope = carrier_and_slope(phase, real)
     limiter, unknowns = record.limiter(), design.shape[1]
-    base = trust.baseband(y * limiter, phasor(phase), weights)
+    base = trust.baseband(scaled(limiter, y), phasor(phase), weights)
     if record.amplitude is not None:
         amplitude = record.amplitude
     elif amplitude is None:
         amplitude = base.amplitude if record.gaussian else robust_amplitude(record, wave)
-    error = y - amplitude * wave
+    error = residual(y, amplitude, wave)
     noise = record.noise.fit(error, weights)
     count, unevenness = total(jnp.sign(weights)), total(weights**2) / total(weights)
     if record.gaussian and not record.noise.known:  # Allow for what the fit has absorbed.

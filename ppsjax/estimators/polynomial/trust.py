@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,7 +13,7 @@ from ...engines.linalg import block_sums, total, totals
 from ...engines.twins import twin_powers
 from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.basis import derivative
-from ...models.numerics import abs2, magnitude
+from ...models.numerics import abs2, magnitude, scaled, stored, turned_back
 
 SLOW_SWEEP = 4.0  # A slow signal's frequency sweeps at most this many times the sample rate.
 FALSE_ALARM = 1e-3  # The chance that noise alone passes for a signal.
@@ -34,14 +35,15 @@ def baseband(y: Array, wave: Array, weights: Array) -> Baseband:
     """Demodulate by the complex `wave`. A real record has its image subtracted."""
     real = not jnp.iscomplexobj(y)
     shape = wave.real if real else wave
-    samples = y * jnp.conj(wave)
+    samples = turned_back(y, wave)
     mass, square, along, energy = totals(
         weights, weights**2, weights * samples.real, weights * abs2(shape)
     )
     amplitude = along / (energy + 1e-30)
     if real:
-        samples = amplitude + 2 * (y - amplitude * shape) * jnp.conj(wave)
-    variance = total(weights**2 * abs2(samples - amplitude)) / mass
+        samples = turned_back(2 * (y - amplitude * shape), wave)
+        samples = jax.lax.complex(samples.real + amplitude, samples.imag)
+    variance = total(weights**2 * ((samples.real - amplitude) ** 2 + samples.imag**2)) / mass
     variance += (10 * jnp.finfo(variance.dtype).eps) ** 2 * square / mass
     freedom = (mass**2 / square - 1) / (2 if real else 1)
     explained = jnp.maximum(amplitude, 0) ** 2 * energy * (4 if real else 1)
@@ -84,7 +86,7 @@ def doubt(base: Baseband) -> Array:
     # With min(a, |y|) for a, a sample that is merely faint does not count against the fit.
     against = 2 * a * weights * (jnp.minimum(a, size) / 2 - samples.real) / variance
     blocks = min(length, 48)
-    stretch = jnp.max(block_sums(against, blocks) @ _stretches(blocks))
+    stretch = jnp.max(stored(block_sums(against, blocks) @ _stretches(blocks)))
     across = weights * (samples.imag**2 - (samples.real - a) ** 2)
     power = weights * abs2(samples)
     mass, square, excess, scatter, second, fourth = totals(
@@ -118,7 +120,7 @@ def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Arr
     """Whether the fit's twins hold more than `TWIN_RISK` of the posterior."""
     if not 2 <= order <= MAX_ORDER:
         return jnp.array(False)
-    power = twin_powers(base.weights * base.samples, order, 2 * order + 3)
+    power = twin_powers(scaled(base.weights, base.samples), order, 2 * order + 3)
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
     # Barely above the noise, a fast fit may be a far twin of a stronger signal that was missed.
     faint = (log_odds == 0) & ~detected(base.log_ratio - FAINT_MARGIN, order, span)

@@ -64,6 +64,12 @@ def log_shape(pull: Array, phases: np.ndarray, fading: bool) -> Array:
     return near**2 + jnp.log(inside * (2 * near**2 + 3) / (2 * x**2 + 3))
 
 
+def log_ceiling(pull: Array, fading: bool) -> Array:
+    """A cheap bound that `log_shape` passes at no phase, even by rounding."""
+    x = jnp.abs(pull.real) + jnp.abs(pull.imag)
+    return (1.01 * x + 4) * x + 1e-3 if fading else x
+
+
 def log_moves(levels: int, step_variance: Array) -> Float[Array, " levels"]:
     """The wrapped Gaussian of (14), sampled on the grid and normalised as in (16)."""
     dtype = step_variance.dtype

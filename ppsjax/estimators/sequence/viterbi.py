@@ -7,14 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ...engines.batching import in_pieces, regroup
-from ...engines.trellis import advance_survivors, best_level, best_path, transition_matrix
+from ...engines.batching import in_blocks, in_pieces, regroup
+from ...engines.trellis import (
+    FEW_LEVELS,
+    advance_survivors,
+    best_level,
+    best_path,
+    best_path_of_few,
+    transition_matrix,
+)
 from ...models.checks import parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise, require_noise
 from ...models.numerics import own_settings
 from ...models.scan_theory import predicted_mse
 from ..records import as_chunk, flatten, require_broadcast
-from .evidence import Scans, grid, log_moves, log_shape
+from .evidence import Scans, grid, log_ceiling, log_moves, log_shape
 from .method import AbstractTracker
 
 
@@ -64,18 +71,22 @@ class Viterbi(AbstractTracker):
             phase = jnp.concatenate([decided[:, self.lag :], self.flush(state)], axis=1)
             return {"phase": phase, "ambiguous": state.ambiguous}
 
+        few = self.levels <= FEW_LEVELS
+
+        def scores(now: tuple[Array, Array]) -> Array:
+            shape = log_shape(jax.lax.complex(*now), phases[:, None], scans.fading)
+            return shape - log_ceiling(jax.lax.complex(*now), scans.fading) if few else shape
+
         def search(pull: Array) -> Array:
-            path = best_path(
-                lambda now: log_shape(jax.lax.complex(*now), phases[:, None], scans.fading),
-                (pull.real.T, pull.imag.T),
-                self._moves(pull),
-            )
+            find = best_path_of_few if few else best_path
+            path = find(scores, (pull.real.T, pull.imag.T), self._moves(pull))
             return jnp.asarray(phases)[path.T]
 
-        return {
-            "phase": in_pieces(search, pull, 8192 // self.levels, streams=2),
-            "ambiguous": jnp.zeros(size, int),
-        }
+        if few:  # The history is small, so the pieces can be wide.
+            phase = in_pieces(lambda piece: in_blocks(search, piece, 256), pull, 4096)
+        else:
+            phase = in_pieces(search, pull, 8192 // self.levels, streams=2)
+        return {"phase": phase, "ambiguous": jnp.zeros(size, int)}
 
     def predicted_mse(self, snr_db: float, fading: bool) -> Array:
         return predicted_mse(self.levels, snr_db, fading=fading)
