@@ -99,7 +99,7 @@ def best_path_of_few(emission: Emission, inputs: PyTree, moves: Array) -> Int[Ar
 
     def backward(level: Array, words: list[Array]) -> tuple[Array, Array]:
         source = jnp.where(level < 8, words[0], words[-1]) >> 4 * (level & 7) & 15
-        return source, source
+        return source, source.astype(jnp.uint8)
 
     # The best arrival one step past the end points to the best end.
     last, history = jax.lax.scan(forward, jnp.zeros(shape.shape, unsigned), inputs)

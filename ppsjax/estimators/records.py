@@ -13,7 +13,16 @@ from ..engines.batching import choose
 from ..engines.linalg import total
 from ..models.checks import is_traced, parameter, require_range
 from ..models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
-from ..models.numerics import X64_REMEDY, abs2, carrier, magnitude, quantile, widen, widest_float
+from ..models.numerics import (
+    X64_REMEDY,
+    abs2,
+    carrier,
+    magnitude,
+    quantile,
+    stored,
+    widen,
+    widest_float,
+)
 from .status import Status, first_fault
 
 
@@ -140,9 +149,9 @@ def flatten(tree: PyTree, batch: tuple[int, ...], record: tuple[int, ...] = ()) 
 
 
 def scale_of(y: Array) -> Array:
-    """A power of two near the largest finite value of a record, so dividing by it is exact."""
+    """A power of two near the largest value of a finite record, so dividing by it is exact."""
     size = jnp.maximum(jnp.abs(y.real), jnp.abs(y.imag))
-    largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isfinite(size), size, 0)))
+    largest = jax.lax.stop_gradient(jnp.max(size))
     bits = jax.lax.bitcast_convert_type(largest, f"int{8 * largest.dtype.itemsize}")
     power = jax.lax.bitcast_convert_type(bits & -(1 << jnp.finfo(largest.dtype).nmant), size.dtype)
     return jnp.where(power > 0, power, 1)
@@ -183,7 +192,7 @@ def prepare(
     given = (noise, amplitude)
     noise, amplitude = choose(usable, given, jax.tree.map(lambda x: jnp.full_like(x, 0.5), given))
     scale = scale_of(y)
-    y, noise = shrink(y, scale), noise.rescaled(1 / scale)
+    y, weights, noise = stored(shrink(y, scale)), stored(weights), noise.rescaled(1 / scale)
     wild = ~_tame(y, weights, noise) if isinstance(noise, ImpulsiveNoise) else None
     if wild is not None:
         y, weights = jnp.where(wild, 0, y), jnp.where(wild, 0, weights)

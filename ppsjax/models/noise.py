@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .checks import parameter, require_positive, require_range
-from .numerics import abs2, inner, own_settings, quantile, widen
+from .numerics import abs2, inner, own_settings, phasor, quantile, scaled, stored, widen
 
 
 def _half_dimension(w: Any) -> float:
@@ -92,6 +92,16 @@ def _scale_variance(variance: Any, factor: Array) -> Any:
     return None if variance is None else variance * factor * factor
 
 
+def _normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal draws, made once however many kernels read them. Complex ones are by Box and
+    Muller's method, whose one logarithm costs far less than two inverse error functions."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return stored(jax.random.normal(key, shape, dtype))
+    level, cycles = jax.random.uniform(key, (2, *shape), jnp.finfo(dtype).dtype)
+    return stored(scaled(jnp.sqrt(-jnp.log(1 - level)), phasor(cycles)))
+
+
 def _floor(variance: Array) -> Array:
     """Keep a noiseless record's variance above zero."""
     return jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2)
@@ -111,7 +121,7 @@ class GaussianNoise(AbstractNoise):
 
     @own_settings
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jnp.sqrt(self.variance) * jax.random.normal(key, shape, dtype)
+        return jnp.sqrt(self.variance) * _normal(key, shape, dtype)
 
     @property
     def power(self) -> Array:
@@ -192,7 +202,7 @@ class ImpulsiveNoise(AbstractNoise):
         choice, value = jax.random.split(key)
         impulse = jax.random.uniform(choice, shape) < self.probability
         variance = jnp.where(impulse, self.impulse_variance, self.variance)
-        return jnp.sqrt(variance) * jax.random.normal(value, shape, dtype)
+        return jnp.sqrt(variance) * _normal(value, shape, dtype)
 
     @property
     def power(self) -> Array:

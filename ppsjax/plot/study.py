@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .style import COLOURS, MARKERS, panels
+from .style import COLOURS, MARKERS, logarithmic, panels
 
 Row = dict[str, Any]
 
@@ -65,7 +65,8 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
                 _draw_outliers(axes.flat[1], _column(line, x), line, style)
         bound = "one-sample CRB" if cell[0]["parameter"] == "phase" else "CRB"
         ax.plot(_column(line, x), _column(line, "crb"), "k--", linewidth=1, label=bound, zorder=3)
-        ax.set(yscale="log", ylabel=f"MSE of {cell[0]['parameter']}")
+        ax.set_ylabel(f"MSE of {cell[0]['parameter']}")
+        logarithmic(ax)
         ax.set_title(caption, fontsize=10)
         handles |= dict(zip(*ax.get_legend_handles_labels()[::-1]))
     for ax in axes.flat[:count]:

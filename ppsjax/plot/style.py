@@ -1,9 +1,11 @@
 """The look that all figures share."""
 
 import io
+import re
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999")
@@ -14,6 +16,23 @@ class _Shown(Figure):
     def _repr_png_(self) -> bytes:
         """Lets a notebook show the figure without pyplot."""
         return rendered(self, "png", dpi=80)
+
+
+class _Powers(LogFormatterSciNotation):
+    """Labels such as 2×10⁻⁵ in plain text. Typesetting them would take half of a figure's time."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+        label = super().__call__(x, pos).replace("\N{MINUS SIGN}", "-").replace(r"\times", "×")
+        label = re.sub(r"\^\{(.*?)\}", lambda power: power[1].translate(raised), label)
+        return re.sub(r"\\mathdefault|[${}]", "", label)
+
+
+def logarithmic(ax: Any) -> None:
+    """Give the axes a logarithmic y scale."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(_Powers())
+    ax.yaxis.set_minor_formatter(_Powers(labelOnlyBase=False))
 
 
 def panels(

@@ -75,6 +75,7 @@ class Results:
         figure = self.figure()
         for kind in ("png", "pdf"):
             write_atomically(Path(folder) / f"results.{kind}", rendered(figure, kind))
+            figure.set_layout_engine("none")  # The first layout serves both.
 
 
 def _value(text: str) -> Any:

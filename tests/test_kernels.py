@@ -1,0 +1,74 @@
+"""The fast forms of simple things, against the plain ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import ppsjax as pps
+from ppsjax.engines import batching, platforms
+from ppsjax.models.numerics import own_settings, phasor, quantile
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_phasor_is_exact_to_rounding(dtype):
+    cycles = np.linspace(-0.5, 0.5, 4001).astype(dtype)
+    error = np.asarray(own_settings(phasor)(cycles)) - np.exp(2j * np.pi * cycles.astype(float))
+    assert np.abs(error).max() < 8 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("level", [0.5, 0.95])
+def test_the_quantile_equals_a_sort(dtype, level):
+    rng = np.random.default_rng(0)
+    values = (10 ** rng.uniform(-30, 30, (6, 101))).astype(dtype)
+    values[1, :70], values[2] = 0, 3
+    counted = rng.random(values.shape) < 0.8
+    counted[0] = False
+    found = np.asarray(jax.jit(own_settings(quantile), static_argnums=2)(values, counted, level))
+    assert found[0] == 0
+    for row, kept, result in zip(values[1:], counted[1:], found[1:]):
+        ordered = np.sort(row[kept & (row > 0)])[::-1]
+        assert result == ordered[int((1 - level) * len(ordered))]
+
+
+def test_complex_noise_is_circular_and_gaussian():
+    w = np.asarray(pps.GaussianNoise(2.0).sample(jax.random.key(0), (20_000,), complex))
+    for angle in (0, 0.7, np.pi / 2):
+        assert stats.kstest((w * np.exp(1j * angle)).real, "norm").pvalue > 1e-3
+    assert stats.kstest(np.abs(w) ** 2 / 2, "expon").pvalue > 1e-3
+
+
+def test_each_record_escalates_until_it_is_settled_and_no_further():
+    needed = np.random.default_rng(0).integers(0, 6, 37)
+
+    def attempt(stage, needed, tries):
+        return tries + 1, stage + 1 >= needed
+
+    run = jax.jit(lambda n: batching.escalate(attempt, 4, n, 0 * n, n > 0, (5, 64)))
+    np.testing.assert_array_equal(run(needed), np.minimum(needed, 4))
+
+
+def test_each_platform_is_given_its_own_form():
+    def call(x):
+        return platforms.in_one_form(lambda x: platforms.by_platform(jnp.sin, jnp.cos, x), x)
+
+    for platform, wanted, other in [("cpu", ".sine", ".cosine"), ("cuda", ".cosine", ".sine")]:
+        program = jax.export.export(jax.jit(call), platforms=[platform])(1.0).mlir_module()
+        assert wanted in program and other not in program
+
+
+def test_a_users_method_may_print_and_close_over_a_traced_value(capsys):
+    y = np.exp(2j * np.pi * 0.1 * np.arange(20))
+
+    def frequency(guess):
+        def method(y, order):
+            jax.debug.print("guessing")
+            return jnp.stack([0 * guess, guess])
+
+        return pps.estimate(y, 1, method).coeffs[1]
+
+    assert jax.jit(frequency)(np.float64(0.1)) == pytest.approx(0.1)
+    jax.effects_barrier()
+    assert "guessing" in capsys.readouterr().out
