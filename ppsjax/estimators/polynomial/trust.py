@@ -18,7 +18,7 @@ from ...models.numerics import abs2, magnitude, scaled, stored, turned_back
 SLOW_SWEEP = 4.0  # A slow signal's frequency sweeps at most this many times the sample rate.
 FALSE_ALARM = 1e-3  # The chance that noise alone passes for a signal.
 FAINT_MARGIN = 14.0  # The log odds by which a fit that is not slow must clear that test too.
-TWIN_RISK = 5e-3  # The greatest posterior probability that an `ok` fit leaves to its twins.
+TWIN_RISK = 2e-3  # The greatest posterior probability that an `ok` fit leaves to its twins.
 
 
 class Baseband(NamedTuple):
