@@ -19,6 +19,7 @@ from plain import exact_crb
 from scipy import stats
 
 import ppsjax as pps
+from ppsjax.plot.study import study_figure
 from ppsjax.sweep import runner, store
 from ppsjax.sweep.spec import bundled, describe
 
@@ -66,6 +67,16 @@ def test_statistics_against_replayed_trials(tmp_path):
         (tmp_path / name).exists() for name in ("results.png", "results.pdf", "versions.json")
     )
     np.testing.assert_allclose(table(pps.load_results(tmp_path)), table(results), rtol=1e-8)
+
+
+def test_a_lone_method_gets_a_line_and_a_bound_for_each_setting():
+    grid = {"signal.samples": [16, 32], "snr_db": [10, 20]}
+    rows = quietly(dataclasses.replace(STUDY, grid=grid)).headline()
+    lines = study_figure(rows, {"grid": grid}).axes[0].lines
+    labels = [line.get_label() for line in lines]
+    assert labels == ["mine, samples = 16", "mine, samples = 32", "CRB", "CRB"]
+    for line, samples in zip(lines[2:], (16, 32)):
+        assert line.get_ydata()[1] == pytest.approx(exact_crb(1, samples, 20)[1])
 
 
 def test_chunks_other_points_and_other_methods_change_nothing():

@@ -28,12 +28,16 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
 
 def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
     """The MSE of each method against the bound: a panel for each parameter and each setting of
-    the signal or noise. A lone panel gets the outlier rate beside it."""
+    the signal or noise. If that leaves one line to a panel, the last setting's values share one.
+    A lone panel gets the outlier rate beside it."""
     varied = [key for key, values in spec["grid"].items() if len(values) > 1]
     numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
     x = "snr_db" if "snr_db" in varied or not numeric else numeric[-1]
     by_line = [key for key in varied if key != x and key.startswith("method.")]
     by_panel = [key for key in varied if key != x and key not in by_line]
+    lone = not by_line and len({row["method"] for row in rows}) == 1
+    if lone and by_panel and len(spec["grid"][by_panel[-1]]) <= len(COLOURS):
+        by_line = [by_panel.pop()]
     shown = spec.get("plot", [])
     rank = {name: k for k, name in enumerate(shown)}
     settings = _groups(rows, lambda row: ", ".join(_caption(row, by_panel)))
@@ -48,12 +52,14 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
     columns = len(shown) if len(shown) > 1 and len(settings) > 1 else 2 if count in (2, 4) else 3
     figure, axes = panels(-(-count // columns), columns, (4.4, 3.5))
     handles: dict[str, Any] = {}
+    numbers: dict[str, int] = {}  # A label keeps its colour in every panel.
     for (caption, cell), ax in zip(cells, axes.flat):
         lines = _groups(
             sorted(cell, key=lambda row: row[x]),
             lambda r: ", ".join([r["method"], *_caption(r, by_line)]),
         )
-        for k, (label, line) in enumerate(lines.items()):
+        for label, line in lines.items():
+            k = numbers.setdefault(label, len(numbers))
             style = {
                 "color": COLOURS[k % 7],
                 "marker": MARKERS[k % 7],
@@ -64,7 +70,8 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
             if len(cells) == 1:
                 _draw_outliers(axes.flat[1], _column(line, x), line, style)
         bound = "one-sample CRB" if cell[0]["parameter"] == "phase" else "CRB"
-        ax.plot(_column(line, x), _column(line, "crb"), "k--", linewidth=1, label=bound, zorder=3)
+        for line in {_column(line, "crb").tobytes(): line for line in lines.values()}.values():
+            ax.plot(_column(line, x), _column(line, "crb"), "k--", lw=1, label=bound, zorder=3)
         ax.set_ylabel(f"MSE of {cell[0]['parameter']}")
         logarithmic(ax)
         ax.set_title(caption, fontsize=10)
@@ -78,7 +85,7 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
         handles.values(),
         handles,
         loc="outside lower center",
-        ncols=min(len(handles), 2 * columns),
+        ncols=max(1, min(len(handles), 2 * columns, 64 * columns // (max(map(len, handles)) + 8))),
         frameon=False,
         fontsize=9,
     )
