@@ -8,9 +8,9 @@ from .estimators.array.result import ArrayFit as ArrayFit
 from .estimators.parameter_filter import filter_parameters as filter_parameters
 from .estimators.polynomial.cpf import CPF as CPF
 from .estimators.polynomial.estimate import estimate as estimate
-from .estimators.polynomial.filtering import FilterState as FilterState
-from .estimators.polynomial.filtering import InitialState as InitialState
-from .estimators.polynomial.filtering import Trace as Trace
+from .estimators.polynomial.filter_state import FilterState as FilterState
+from .estimators.polynomial.filter_state import InitialState as InitialState
+from .estimators.polynomial.filter_state import Trace as Trace
 from .estimators.polynomial.haf import HAF as HAF
 from .estimators.polynomial.haf import PHAF as PHAF
 from .estimators.polynomial.haf import ZhouWang as ZhouWang

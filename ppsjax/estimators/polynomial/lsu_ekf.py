@@ -20,7 +20,8 @@ from ...models.checks import parameter, require_integer, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import abs2, carrier_and_slope, inner, residual, wrap
 from ..records import Records, shrink
-from .filtering import AbstractFilter, InitialState, Lanes, Seen, next_lanes
+from .filter_state import InitialState, Lanes, Seen, next_lanes
+from .filtering import AbstractFilter
 from .precision import unit_information
 from .refine import climb, demodulate, waveform
 from .unwrapping import unwrap, unwrap_weighted

@@ -32,7 +32,8 @@ from ...models.checks import (
 from ...models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
 from ...models.numerics import abs2, carrier, wrap
 from ..records import Records
-from .filtering import AbstractFilter, InitialState, Lanes, Seen, next_lanes
+from .filter_state import InitialState, Lanes, Seen, next_lanes
+from .filtering import AbstractFilter
 from .precision import unit_information
 from .refine import maximise_likelihood
 from .search import search
