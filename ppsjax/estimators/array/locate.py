@@ -20,13 +20,14 @@ from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, phasor, turns, wrap
 from ..polynomial.refine import demodulate
-from ..polynomial.trust import TWIN_RISK, rivalled
+from ..polynomial.trust import rivalled
 from ..status import Status, first_fault
 from .method import Geometry
 
 _ALIASES = 32  # Whole cycles per sample tried on each side.
 _LOBES = 16  # Grating lobes tried on each side.
 _UNLIKELY = 12.0  # Log prior odds against an alias too high for the array's spacing.
+_RISK = 5e-3  # The greatest posterior probability that an `ok` fit leaves to aliases or lobes.
 _BLOCKS = 16
 
 
@@ -140,12 +141,12 @@ def locate(
         - _UNLIKELY * too_high
     )
     # The in-band alias is kept unless another is clearly likelier.
-    clearly = -math.log(TWIN_RISK)
+    clearly = -math.log(_RISK)
     lobe, alias = jnp.divmod(jnp.argmax(scores + clearly * (aliases == 0)), len(aliases))
     same_alias = jnp.arange(len(aliases)) == alias
     same_lobe = jnp.arange(len(lobes))[:, None] == lobe
     other_alias, other_lobe = (
-        rivalled(jnp.where(rivals, scores - scores[lobe, alias], -jnp.inf))
+        rivalled(jnp.where(rivals, scores - scores[lobe, alias], -jnp.inf), _RISK)
         for rivals in (~same_alias & same_lobe, ~same_lobe)
     )
     ambiguity = first_fault(

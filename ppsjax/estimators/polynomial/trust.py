@@ -111,9 +111,9 @@ def _stretches(blocks: int) -> np.ndarray:
     return np.hstack([position < edges, position >= edges, *runs]).astype(float)
 
 
-def rivalled(log_odds: Array) -> Array:
-    """Whether rivals with these log odds against a fit hold more than `TWIN_RISK` between them."""
-    return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > TWIN_RISK
+def rivalled(log_odds: Array, risk: float) -> Array:
+    """Whether rivals with these log odds against a fit hold more than `risk` between them."""
+    return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > risk
 
 
 def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Array:
@@ -124,4 +124,4 @@ def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Arr
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
     # Barely above the noise, a fast fit may be a far twin of a stronger signal that was missed.
     faint = (log_odds == 0) & ~detected(base.log_ratio - FAINT_MARGIN, order, span)
-    return rivalled(gains - log_odds) | faint
+    return rivalled(gains - log_odds, TWIN_RISK) | faint
