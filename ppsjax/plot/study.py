@@ -1,7 +1,7 @@
 """The figures of a study, drawn from the rows of its results."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from .style import COLOURS, MARKERS, logarithmic, panels
 
 Row = dict[str, Any]
+T = TypeVar("T")
 
 
-def _groups(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(key(row), []).append(row)
+def _groups(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
+    groups: dict[Any, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
     return groups
 
 
@@ -70,7 +71,8 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
             if len(cells) == 1:
                 _draw_outliers(axes.flat[1], _column(line, x), line, style)
         bound = "one-sample CRB" if cell[0]["parameter"] == "phase" else "CRB"
-        for line in {_column(line, "crb").tobytes(): line for line in lines.values()}.values():
+        distinct = _groups(lines.values(), lambda line: _column(line, "crb").tobytes())
+        for line, *_ in distinct.values():
             ax.plot(_column(line, x), _column(line, "crb"), "k--", lw=1, label=bound, zorder=3)
         ax.set_ylabel(f"MSE of {cell[0]['parameter']}")
         logarithmic(ax)
@@ -81,11 +83,13 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
         ax.grid(alpha=0.3)
     for ax in axes.flat[count:]:
         ax.set_visible(False)
+    # A panel is about 64 characters wide, and an entry's line and margins take 8.
+    room = 64 * columns // (max(map(len, handles)) + 8)
     figure.legend(
         handles.values(),
         handles,
         loc="outside lower center",
-        ncols=max(1, min(len(handles), 2 * columns, 64 * columns // (max(map(len, handles)) + 8))),
+        ncols=max(1, min(len(handles), 2 * columns, room)),
         frameon=False,
         fontsize=9,
     )

@@ -17,9 +17,7 @@ from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise
 from ...models.numerics import TAU, own_settings, wrap
 from ...models.signal import PolynomialPhase
-from ..records import (
-    blank,
-)
+from ..records import blank
 from ..status import Status, either, first_fault
 
 _MEMORY = 48  # Samples over which the lock detector averages.
