@@ -1,15 +1,17 @@
 """`find` on long captures: what it finds, what it invents, and how fast."""
 
-import os
+import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
+import soundfile
 from scipy import signal
 
 import ppsjax as pps
+from ppsjax.events import detector
 
-from .common import report
+from .common import in_fresh_process, recordings_folder, report
+from .recorded import hiss, room_law
 
 RATE = 500_000
 SECONDS = 20
@@ -51,10 +53,6 @@ def scored(events, truth):
     return np.mean((errors < 0.1).any(0)), false / max(len(edges), 1)
 
 
-def hiss(rng, length):
-    return (rng.normal(size=length) + 1j * rng.normal(size=length)) / np.sqrt(2)
-
-
 def nights(seed):
     rng = np.random.default_rng(seed)
     y, truth = night(rng, SECONDS)
@@ -66,14 +64,19 @@ def nights(seed):
     report("calls found", found, low=0.98)
     report("false events", false, high=0.01)
     report("time over the capture's length", elapsed / SECONDS, high=1)
-    alone = pps.find(background(rng, len(y)), sample_rate=RATE)
+    quiet = background(rng, len(y))
+    alone = pps.find(quiet, sample_rate=RATE)
+    size = detector.BLOCK + 2 * detector.MARGIN
+    blocks = quiet[: len(quiet) // size * size].reshape(-1, size)
+    marks = [np.unique(detector.detect(x, 0, (0, 0.5)).peaks.sample // 2048) for x in blocks]
+    report("the detector's false alarms in a million samples", sum(map(len, marks)) / len(y) * 1e6)
     report("events in the noise alone", len(alone), high=1)
 
 
 def radar(seed):
     rng = np.random.default_rng(seed)
-    starts = 5000 + 20_000 * np.arange(30)
-    y, n = hiss(rng, 600_000), np.arange(2000)
+    starts = 5000 + 20_000 * np.arange(100)
+    y, n = hiss(rng, 1, False, shape=(2_000_000,)), np.arange(2000)
     for start in starts:
         first, last = rng.uniform(-0.3, 0.3, 2)
         phase = first * n + (last - first) * n**2 / (2 * len(n))
@@ -89,7 +92,7 @@ def radar(seed):
     ramp = np.linspace(-0.2, 0.2, period, endpoint=False)
     for name, shape in (("sawtooth", ramp), ("triangle", np.r_[ramp, -ramp])):
         frequency = np.resize(shape, period * sweeps)
-        y = np.exp(2j * np.pi * np.cumsum(frequency)) + 10**-0.5 * hiss(rng, len(frequency))
+        y = np.exp(2j * np.pi * np.cumsum(frequency)) + hiss(rng, 0.1, False, shape=frequency.shape)
         events = pps.find(y, sample_rate=1)
         errors = [abs(abs(e.chirp_rate_hz_per_s) * period / 0.4 - 1) for e in events]
         report(f"{name}: events for each sweep", len(events) / sweeps, low=1, high=1)
@@ -97,14 +100,37 @@ def radar(seed):
 
 
 def captured(seed):
-    folder = os.environ.get("PPSJAX_RECORDINGS")
-    if not folder:
-        print("PPSJAX_RECORDINGS is not set")
+    if not (folder := recordings_folder()):
         return
-    for name, wanted in (("deer_mouse.wav", 4), ("mouse.wav", 3), ("room_sweep.wav", 1)):
-        events = pps.find(Path(folder) / name)
-        print(events)
-        report(f"{name}: events", len(events), low=wanted, high=wanted)
+    cries = [e for e in pps.find(folder / "deer_mouse.wav") if e.stop - e.start > 20_000]
+    report("deer_mouse.wav: long cries", len(cries), low=4, high=4)
+    report("  fewest harmonics", min(cry.harmonics for cry in cries), low=3)
+    report("mouse.wav: events", len(pps.find(folder / "mouse.wav")), low=3, high=3)
+    sweeps = pps.find(folder / "room_sweep.wav")
+    report("room_sweep.wav: events", len(sweeps), low=1, high=1)
+    n = np.arange(sweeps[0].start, sweeps[0].stop)
+    law = sweeps[0].sample_rate * room_law(n)
+    error = np.abs(sweeps[0].frequency_hz / law - 1)[law > 500]
+    report("  worst error above 500 Hz", error.max(), high=0.01)
+    print(f"  from {law[0]:.0f} to {law[-1]:.0f} Hz")
 
 
-GROUPS = {"nights": nights, "radar": radar, "captured": captured}
+def long_nights(seed):
+    """The peak memory of a new process, for a file of 20 s and one ten times as long."""
+    rng = np.random.default_rng(seed)
+    y = night(rng, SECONDS)[0] / 40
+    with tempfile.TemporaryDirectory() as folder:
+        for repeats in (1, 10):
+            with soundfile.SoundFile(f"{folder}/a.wav", "w", RATE, 1) as file:
+                for _ in range(repeats):
+                    file.write(y)
+            words = ["find", f"{folder}/a.wav", "--out", f"{folder}/{repeats}.csv"]
+            (peak,) = in_fresh_process(f"""
+import contextlib, sys
+from ppsjax.cli.main import app
+with contextlib.redirect_stdout(sys.stderr):
+    app({words}, standalone_mode=False)""")
+            report(f"ppsjax find on {repeats * SECONDS} s: GB", peak, high=1.5)
+
+
+GROUPS = {"nights": nights, "radar": radar, "captured": captured, "long-nights": long_nights}

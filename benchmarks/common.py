@@ -1,10 +1,12 @@
 """Reporting, timing and simulation for the benchmarks."""
 
 import math
+import os
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -29,6 +31,14 @@ def report(what, value, low=-math.inf, high=math.inf):
     print(f"{what:<72} {float(value):>10.4g}  {verdict}", flush=True)
     if target and not met:
         MISSED.append(f"{what}: {float(value):.4g}, target {target}")
+
+
+def recordings_folder():
+    """Where the public recordings are, or None."""
+    folder = os.environ.get("PPSJAX_RECORDINGS")
+    if not folder:
+        print("skipped: PPSJAX_RECORDINGS does not name the folder of public recordings")
+    return folder and Path(folder)
 
 
 def study_rows(signal, method, snrs, trials, seed, **options):

@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 import ppsjax as pps
 
-from .common import report, seconds
-from .recorded import banded, hiss, recordings_folder
+from .common import recordings_folder, report, seconds
+from .recorded import banded, hiss
 
 N, TRIALS = 1024, 200
 n = np.arange(N)

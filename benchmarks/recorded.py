@@ -1,15 +1,12 @@
 """`estimate` on chirps as they are really recorded."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg, signal
 
 import ppsjax as pps
 
-from .common import report
+from .common import recordings_folder, report
 
 N, TRIALS = 1024, 300
 n = np.arange(N)
@@ -170,13 +167,6 @@ BATS = [
     ("itsfm_cf_fm_250k.wav", 4150, 4650),
     ("rice_bat.asc", 25, 220),
 ]
-
-
-def recordings_folder():
-    folder = os.environ.get("PPSJAX_RECORDINGS")
-    if not folder:
-        print("skipped: PPSJAX_RECORDINGS does not name the folder of public recordings")
-    return folder and Path(folder)
 
 
 def room_law(n):

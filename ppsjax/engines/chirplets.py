@@ -22,14 +22,12 @@ Cells = Float[Array, "frames rates bins"]
 # A cell scores 2·log(1 + P/2) less this, for a power of P times the noise's. The best path through
 # noise then loses about 0.3 a frame, and a signal gains from P = 2.7.
 _BIAS = 1.7
-_TURN_COST = 0.35  # Times the square of a change of rate, in steps,
+TURN_COST = 0.35  # Times the square of a change of rate, in steps,
 _MOST_TURN = 3  # up to this many.
-_SLIP_COST = 0.4  # For a frequency one bin from where the rate leads.
+SLIP_COST = 0.4  # For a frequency one bin from where the rate leads.
 _CLIP = 2.5  # Powers are clipped at this many times the mean, to find the mean of the noise alone.
 _CLIPPED_MEAN = 1 - np.exp(-_CLIP)
-_LEAST_MASS = (
-    0.2  # A frame with less of its window's energy on samples that are present is skipped.
-)
+LEAST_MASS = 0.2  # A frame with less of its window's energy on present samples is skipped.
 
 
 class Grid(NamedTuple):
@@ -74,7 +72,7 @@ def transform(y: Array, present: Array, grid: Grid) -> tuple[Cells, Bool[Array, 
         return jnp.hstack([halves[:-1], halves[1:]])
 
     mass = framed(present.astype(jnp.float32)) @ (taper**2).astype(np.float32)
-    counted = mass > _LEAST_MASS * np.sum(taper**2)
+    counted = mass > LEAST_MASS * np.sum(taper**2)
     dechirped = framed(y.astype(jnp.complex64))[:, None] * kernel.astype(np.complex64)
     power = abs2(jnp.fft.fft(pad_to(dechirped, 2 * grid.window))[..., : grid.bins])
     return power / jnp.where(counted, mass, jnp.inf)[:, None, None], counted
@@ -120,12 +118,11 @@ def scores_of(ratio: Array) -> Array:
 
 def _turn_costs(grid: Grid) -> np.ndarray:
     turn = np.abs(grid.rates[:, None] - grid.rates)
-    return np.where(turn <= _MOST_TURN, _TURN_COST * turn**2, 1e9).astype(np.float32)
+    return np.where(turn <= _MOST_TURN, TURN_COST * turn**2, 1e9).astype(np.float32)
 
 
-def accumulate(scores: Cells, grid: Grid, memory: float = 1.0, most: float = np.inf) -> Cells:
-    """For each cell, the score of the best path that ends there. A path may begin anywhere, and
-    keeps the share `memory` of its score, up to `most`, from one frame to the next."""
+def accumulate(scores: Cells, grid: Grid) -> Cells:
+    """For each cell, the score of the best path that ends there. A path may begin anywhere."""
     count = len(grid.rates)
     origin = (np.arange(grid.bins) - 2 * grid.rates[:, None]) % grid.bins
     origin = (origin + grid.bins * np.arange(count)[:, None]).astype(np.uint32)
@@ -135,10 +132,10 @@ def accumulate(scores: Cells, grid: Grid, memory: float = 1.0, most: float = np.
         best = larger(before, jnp.zeros_like(before))
         for turn in range(1, _MOST_TURN + 1):
             up, down = (padded[_MOST_TURN + k : _MOST_TURN + k + count] for k in (turn, -turn))
-            best = larger(best, larger(up, down) - _TURN_COST * turn**2)
+            best = larger(best, larger(up, down) - TURN_COST * turn**2)
         best = best.ravel().at[origin].get(mode="promise_in_bounds")
-        slipped = larger(jnp.roll(best, 1, axis=1), jnp.roll(best, -1, axis=1)) - _SLIP_COST
-        after = jnp.minimum(memory * larger(best, slipped), most) + now
+        slipped = larger(jnp.roll(best, 1, axis=1), jnp.roll(best, -1, axis=1)) - SLIP_COST
+        after = larger(best, slipped) + now
         return after, after
 
     return jax.lax.scan(step, jnp.zeros_like(scores[0]), scores)[1]
@@ -171,7 +168,7 @@ def best_ridge(scores: Cells, grid: Grid) -> Path:
         cell = jax.tree.map(lambda a, b: jnp.where(frame == last, a, b), end, cell)
         origins = cell.bin - 2 * (cell.rate - grid.reach) + slips
         options = totals[jnp.maximum(frame - 1, 0)][:, origins % grid.bins]
-        options -= turn_costs[cell.rate][:, None] + np.float32(_SLIP_COST) * (slips != 0)
+        options -= turn_costs[cell.rate][:, None] + np.float32(SLIP_COST) * (slips != 0)
         rate, slip = jnp.divmod(jnp.argmax(options).astype(jnp.int32), len(slips))
         return _Cell(rate, origins[slip], cell.on & (jnp.max(options) > 0)), cell
 

@@ -21,11 +21,12 @@ from ..io.recording import Recording
 from ..io.selection import Selection, select
 from ..models.checks import require_integer
 from . import repeats
-from .detector import BLOCK, MARGIN, detect
+from .baseband import Capture
+from .detector import BLOCK, MARGIN, Detection, detect
 from .event import Event, Events
-from .fitting import Capture, fit_cluster
-from .patches import clusters
+from .fitting import fit_cluster
 from .progress import progress_bar
+from .tracks import clusters
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -144,13 +145,12 @@ def _in_order(
         yield waiting.popleft().result()
 
 
-def _block(capture: Capture, start: int) -> np.ndarray:
-    """One block's mask."""
+def _block(capture: Capture, start: int) -> Detection:
     low = max(start - MARGIN, capture.start)
     high = min(start + BLOCK + MARGIN, capture.stop)
     spare = (low - (start - MARGIN), start + BLOCK + MARGIN - high)
     samples = np.pad(capture.load(low, high), spare, constant_values=np.nan)
-    return np.asarray(detect(samples, np.array(capture.band)))
+    return detect(samples, start, capture.band)
 
 
 def each_event(
@@ -164,19 +164,19 @@ def each_event(
     pool = ThreadPoolExecutor(workers)
     recent: collections.deque[Event] = collections.deque(maxlen=_REMEMBERED)
 
-    def masks(capture: Capture) -> Iterator[np.ndarray]:
+    def detections(capture: Capture) -> Iterator[Detection]:
         starts = range(capture.start, capture.stop, BLOCK)
-        for start, mask in zip(
+        for start, found in zip(
             starts, _in_order(pool, functools.partial(_block, capture), starts, workers)
         ):
             advance(min(BLOCK, capture.stop - start))
-            yield mask
+            yield found
 
     try:
         for start, stop in source.stretches:
             capture = Capture(source.load, start, stop, source.rate, cycles, order)
             fit = functools.partial(fit_cluster, capture)
-            for events in _in_order(pool, fit, clusters(masks(capture), start), 2 * workers):
+            for events in _in_order(pool, fit, clusters(detections(capture)), 2 * workers):
                 for event in events:
                     if not repeats.is_known(event, list(recent)):
                         recent.append(event)

@@ -22,7 +22,7 @@ from ..calling import call_staged, padded
 from ..polynomial.limits import require_length
 from ..polynomial.refine import demodulate
 from ..polynomial.search import dechirp
-from ..polynomial.shaping import curves, extraction
+from ..polynomial.shaping import extraction
 from ..polynomial.shaping.curves import Laws
 from ..polynomial.shaping.extraction import OWN, RIDGES, Found, Plan, Try
 from ..polynomial.shaping.scene import Scene
@@ -99,22 +99,14 @@ def decompose(
 
     inputs, _ = padded(Inputs(y, as_parameters(noise), None, None))
     parts = call_staged(_decompose_all, inputs, request)
-    return trimmed(parts, 0, y.shape[-1]) if inputs.samples.shape != y.shape else parts
+    return _trimmed(parts, 0, y.shape[-1]) if inputs.samples.shape != y.shape else parts
 
 
-def trimmed(parts: Parts, start: int, stop: int) -> Parts:
+def _trimmed(parts: Parts, start: int, stop: int) -> Parts:
     """The parts on a range of the samples, with all else unchanged. For direct calls."""
     names = ("waveform", "envelope", "frequency", "frequency_std", "residual")
     cut = {name: np.asarray(getattr(parts, name))[..., start:stop] for name in names}
     return dataclasses.replace(parts, **jax.device_put(cut))
-
-
-def decompose_one(
-    y: np.ndarray, components: int, order: int | None, band: tuple[float, float]
-) -> Parts:
-    """`decompose` of one record on the host, with no checks and no padding."""
-    request = _Request(components, order, True, np.array(band))  # type: ignore[arg-type]
-    return jax.device_get(_decompose(Inputs(y, GaussianNoise(), None, None), request))
 
 
 def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
@@ -132,9 +124,7 @@ def _decompose(inputs: Inputs, request: _Request) -> Parts:
     order = request.order
     record = prepare(*inputs, least=_SHORTEST // 2)  # type: ignore[arg-type]
     scene = Scene.of(record, request.band, request.whitens, offsets=order is None or order >= 2)
-    laws = Laws(1, curves.MOST_DEGREE, curves.MOST_DEGREE + 1, splines=True)
-    if order is not None:
-        laws = Laws(order, order, order + 1, splines=False)
+    laws = Laws.of(order)
 
     fixed = jax.lax.stop_gradient(scene)
     tries = (Try(OWN, _HARMONIC), *RIDGES, Try(OWN, _LINEAR))

@@ -128,29 +128,37 @@ def _pruned(scene: Scene, found: Found) -> Found:
     return Found(pulses, jnp.sum(kept, dtype=jnp.int32), left, found.background)
 
 
-def choose_forms(scene: Scene, found: Found, laws: Laws) -> Mixture:
-    """Make every discrete choice: extents, degrees, splines, colour and families."""
+def choose_forms(scene: Scene, found: Found, laws: Laws, links: bool = True) -> Mixture:
+    """Make every discrete choice: extents, degrees, splines, colour and, with `links`, families."""
 
     def one_sweep(number: Array, mixture: Mixture) -> Mixture:
         def linked() -> Mixture:
             found = _pruned(scene, mixture.found)
+            if not links:
+                return mixture._replace(found=found)
             evidence = evidence_of_each(scene, found, found.present())
             return Mixture(found, harmonics.link(scene, found, evidence))
 
         def step(mixture: Mixture, slot: Array, evidence: Evidence) -> Pulse:
             pulse = take(mixture.found.pulses, slot)
             price = growth.sweep_price(scene, number)
-            return jax.lax.cond(
-                mixture.families.shares_law[slot],
-                lambda: _polished(scene, mixture, slot, evidence, laws),
-                lambda: growth.grow(scene, evidence, pulse, laws, price, trims=False),
+
+            def grown() -> Pulse:
+                return growth.grow(scene, evidence, pulse, laws, price, trims=False)
+
+            def tied() -> Pulse:
+                return _polished(scene, mixture, slot, evidence, laws)
+
+            return (
+                jax.lax.cond(mixture.families.shares_law[slot], tied, grown) if links else grown()
             )
 
         def straightened() -> Mixture:
             return mixture._replace(found=uncrossed(scene, mixture.found))
 
         mixture = jax.lax.cond(number == _FREE_SWEEPS, linked, lambda: mixture)
-        mixture = jax.lax.cond(number < _FREE_SWEEPS, straightened, lambda: mixture)
+        if links:
+            mixture = jax.lax.cond(number < _FREE_SWEEPS, straightened, lambda: mixture)
         found, families = _sweep(scene, mixture, step)
         return Mixture(found._replace(background=fit_background(scene, found.left)), families)
 

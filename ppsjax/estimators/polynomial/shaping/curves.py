@@ -25,6 +25,13 @@ class Laws(NamedTuple):
     terms: int  # More than any degree. It sets the shapes.
     splines: bool
 
+    @staticmethod
+    def of(order: int | None) -> "Laws":
+        """Polynomials of the user's order or, with none, any law."""
+        if order is None:
+            return Laws(1, MOST_DEGREE, MOST_DEGREE + 1, splines=True)
+        return Laws(order, order, order + 1, splines=False)
+
 
 def choose_law(
     info: Array, pull: Array, stretch: Stretch, laws: Laws, price: Array

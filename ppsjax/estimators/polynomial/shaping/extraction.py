@@ -172,6 +172,7 @@ def extract(scene: Scene, plan: Plan) -> Found:
     found = Found(slots, jnp.int32(0), scene.y, fit_background(scene, scene.y))
     nothing = _Candidate(take(slots, 0), found.background, jnp.asarray(-jnp.inf), jnp.array(False))
     untried = jnp.full((len(plan.tries), scene.size), jnp.nan)
+    scales = sorted({each.window for each in plan.tries} - {OWN})
 
     def one_try(search: _Search) -> _Search:
         found = search.found
@@ -179,7 +180,8 @@ def extract(scene: Scene, plan: Plan) -> Found:
 
         def ridge() -> tuple[Seed, Array]:
             left = _searchable(scene, found)
-            return seeds.from_ridge(scene, left, window, kind, search.avoided), jnp.array(False)
+            seed = seeds.from_ridge(scene, left, window, kind, search.avoided, scales)
+            return seed, jnp.array(False)
 
         seed, known_law = jax.lax.cond(window == OWN, lambda: plan.own_seed(found, kind), ridge)
         new = jax.lax.cond(

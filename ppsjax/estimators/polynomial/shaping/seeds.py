@@ -89,10 +89,13 @@ def _ridge(scale: int, scene: Scene, left: Array, floor: Array, avoided: Array) 
     return _Track(frequency, extent, jnp.asarray(grid.window, float), path.score)
 
 
-def from_ridge(scene: Scene, left: Array, scale: Array, floor: Array, avoided: Array) -> Seed:
-    """The best ridge in `left` that keeps off the `avoided` frequency tracks, (tracks, samples)."""
-    searches = [functools.partial(_ridge, each) for each in (SHORT, MEDIUM, LONG)]
-    track = jax.lax.switch(scale, searches, scene, left, floor, avoided)
+def from_ridge(
+    scene: Scene, left: Array, scale: Array, floor: Array, avoided: Array, scales: list[int]
+) -> Seed:
+    """The best ridge in `left` that keeps off the `avoided` frequency tracks, (tracks, samples).
+    `scale` is one of the consecutive `scales`."""
+    searches = [functools.partial(_ridge, each) for each in scales]
+    track = jax.lax.switch(scale - scales[0], searches, scene, left, floor, avoided)
     span = scene.span()
     extent = Stretch(*jnp.clip(jnp.floor(jnp.stack(track.extent)), span.start, span.stop))
     inside = extent.holds(scene.size)
