@@ -5,7 +5,10 @@ import os
 from importlib.metadata import version
 
 # Each option's value here, and as users get it.
-_OPTIONS = {"xla_backend_optimization_level": (0, 3)}
+_OPTIONS = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_disable_hlo_passes": ("tree_reduction_rewriter", ""),
+}
 if version("jax").startswith("0.10."):  # Later versions abort on this one.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
 

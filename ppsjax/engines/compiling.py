@@ -17,14 +17,18 @@ from . import cache
 T = TypeVar("T")
 
 
-Options = dict[str, bool | int]
+Options = dict[str, bool | int | str]
 
 _OLDER_GENERATOR: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 8,
 }
 # For programs of a thousand kernels, which then compile in half the time and run a little slower.
-_LIGHT: Options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_LIGHT: Options = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes three kernels of every sum.
+}
 
 
 def quick_options(large: bool = False) -> Options | None:
@@ -33,7 +37,7 @@ def quick_options(large: bool = False) -> Options | None:
 
 
 @functools.cache
-def _if_known(*effort: tuple[str, bool | int]) -> Options | None:
+def _if_known(*effort: tuple[str, bool | int | str]) -> Options | None:
     if jax.default_backend() != "cpu":
         return None
     has_older = jax.__version_info__ < (0, 11)  # Later versions abort when asked for it.
