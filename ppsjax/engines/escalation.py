@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .batching import batch_size, choose, flat_call, regroup, take
+from .batching import batch_size, choose, flat_call, in_pieces, regroup, take
 from .platforms import by_platform
 
 Result = TypeVar("Result")
 Flags = Bool[Array, " batch"]
+
+_SKIPPED_TOGETHER = 64  # Passing over records one at a time costs a sixth of a plain fit.
 
 
 class Widths(NamedTuple):
@@ -110,7 +112,13 @@ def revise(
                 data, result, wanted = record
                 return jax.lax.cond(wanted, function, lambda _, result: result, data, result)
 
-            return jax.lax.map(one, (data, result, wanted))
+            def some(group: tuple[PyTree, Result, Array]) -> Result:
+                each = functools.partial(jax.lax.map, one)
+                return jax.lax.cond(jnp.any(group[2]), each, lambda group: group[1], group)
+
+            if len(wanted) <= _SKIPPED_TOGETHER:
+                return jax.lax.map(one, (data, result, wanted))
+            return in_pieces(some, (data, result, wanted), _SKIPPED_TOGETHER)
 
         def one_group(group: Array) -> Result:
             members = take((data, result), jnp.minimum(_members(group, size), size - 1))

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..models.numerics import stored
 from .linalg import pad_to
 
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
+_COMPARED_IN_PAIRS = 32
 
 
 class _Children(NamedTuple):
@@ -24,10 +26,10 @@ def cheapest(
 ) -> tuple[Int[Array, "count batch"], Float[Array, "count batch"], Float[Array, "count batch"]]:
     """The indices of the `count` least costs in order, with those costs and their errors.
 
-    Up to 32 candidates, comparing all pairs vectorises on any device and is twice as fast as
+    For a few candidates, comparing all pairs vectorises on any device and is twice as fast as
     `top_k`. The index in the low bits of each cost breaks ties.
     """
-    if len(costs) > 32:
+    if len(costs) > _COMPARED_IN_PAIRS:
         least, index = jax.lax.top_k(-costs.T, count)
         return index.T, -least.T, jnp.take_along_axis(errors, index.T, axis=0)
     index = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
@@ -59,7 +61,7 @@ def k_best(
 
     def branch(paths: Array, costs: Array, at: Array) -> _Children:
         mean = jax.lax.dynamic_index_in_dim(paths, at, 2, keepdims=False).T
-        nearest = mean - jnp.rint(mean)
+        nearest = stored(mean - jnp.rint(mean))
         errors = (nearest - reach * jnp.where(nearest < 0, -1, 1)).reshape(-1, batch)
         return _Children(paths, jnp.tile(costs, (children, 1)) + errors**2 * precisions[at], errors)
 

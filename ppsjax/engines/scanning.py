@@ -2,20 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .batching import batch_size, in_pieces
+from .fusing import as_one_kernel
 from .platforms import by_platform
 
 State = TypeVar("State")
 Step = Callable[[PyTree, PyTree, State, PyTree], tuple[State, PyTree]]
 
 GPU_UNROLL = 8  # Samples to one step of a GPU's loop, so that their kernels can be fused.
-_LANES = 256  # Filters at a time on a CPU: enough to hide the launch of each kernel.
+_LANES = 64  # Filters at a time on a CPU: enough to hide the launch of each kernel.
+
+
+class _Lanes(NamedTuple):
+    constants: PyTree
+    state: PyTree
+    inputs: PyTree
 
 
 def scan(
@@ -34,24 +42,24 @@ def scan_lanes(
     Leaves of `constants` and `state` are (lanes,); those of `inputs` and of the outputs are
     (lanes, time). All are real, and `step` is elementwise.
     """
+    arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def loop(
-        constants: PyTree, state: State, inputs: PyTree, unroll: int = 1
-    ) -> tuple[State, PyTree]:
-        bound = functools.partial(step, shared, constants)
-        return jax.lax.scan(bound, state, inputs, unroll=unroll)
+    def loop(arrays: PyTree, lanes: _Lanes, unroll: int) -> tuple[State, PyTree]:
+        bound = functools.partial(step, eqx.combine(arrays, static), lanes.constants)
+        return jax.lax.scan(bound, lanes.state, lanes.inputs, unroll=unroll)
 
-    def on_a_cpu(piece: tuple[PyTree, State, PyTree]) -> tuple[State, PyTree]:
-        if batch_size(piece) == 1:  # XLA makes one kernel of a loop as small as a lone filter's.
-            result = loop(*jax.tree.map(lambda x: x[0], piece))
+    def side_by_side(shared: PyTree, piece: _Lanes, unroll: int = 1) -> tuple[State, PyTree]:
+        if batch_size(piece) == 1:
+            result = loop(shared, jax.tree.map(lambda x: x[0], piece), unroll)
             return jax.tree.map(lambda x: x[None], result)
-        return _transposed(loop(*_transposed(piece)))
+        return _transposed(loop(shared, _transposed(piece), unroll))
 
-    def wide(batch: tuple[PyTree, State, PyTree]) -> tuple[State, PyTree]:
-        return _transposed(loop(*_transposed(batch), unroll=GPU_UNROLL))  # type: ignore[misc]
+    def on_a_cpu(piece: _Lanes) -> tuple[State, PyTree]:
+        return as_one_kernel(side_by_side, arrays, piece)
 
+    wide = functools.partial(side_by_side, arrays, unroll=GPU_UNROLL)
     narrow = functools.partial(in_pieces, on_a_cpu, most=_LANES, streams=streams)
-    return by_platform(narrow, wide, (constants, state, inputs))
+    return by_platform(narrow, wide, _Lanes(constants, state, inputs))
 
 
 def _transposed(tree: PyTree) -> PyTree:

@@ -17,7 +17,9 @@ Result = TypeVar("Result")
 
 _SHORTEST_PADDED = 256  # Short records come in large batches of one length.
 _LARGEST_PADDED = 2**18  # Samples in a batch. Beyond this, padding would cost more than compiling.
-_GROUP_SAMPLES = 2**15
+_GROUP_SAMPLES = 2**16
+_MOST_IN_A_GROUP = 256
+_SHARE_SAMPLES = 2**16  # Enough to hide the cost of a call.
 
 
 def padded_length(length: int) -> int:
@@ -39,8 +41,11 @@ def cores() -> int:
 
 
 def from_the_host(*values: PyTree) -> bool:
-    """Whether a call can be steered stage by stage. On a GPU the waits would cost too much."""
-    return is_direct(values) and jax.default_backend() == "cpu"
+    """Whether a call can be steered stage by stage. On a GPU the waits would cost too much, and
+    arrays that the user has spread over devices should stay there."""
+    arrays = (leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array))
+    on_a_cpu = is_direct(values) and jax.default_backend() == "cpu"
+    return on_a_cpu and all(len(array.devices()) == 1 for array in arrays)
 
 
 def _on_the_batch(function: Callable[..., Result], batch: tuple, shared: PyTree) -> Result:
@@ -52,10 +57,26 @@ _run_large = compiled(_on_the_batch, large=True)
 
 
 def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Result:
-    """`function(*batch, shared)`: compiled on its own in a direct call, and otherwise inline."""
-    if from_the_host(batch, shared):
+    """`function(*batch, shared)`: compiled on its own in a direct call, and otherwise inline.
+
+    A direct call deals a large batch out to all cores, in shares of one size whatever the batch.
+    """
+    if not from_the_host(batch, shared):
+        return function(*batch, shared)
+    size = batch_size(batch)
+    width = max(_SHARE_SAMPLES * size // max(leaf.size for leaf in jax.tree.leaves(batch)), 1)
+    if size < 2 * width:
         return jax.device_get(_run(function, batch, shared))
-    return function(*batch, shared)
+
+    def run_share(first: int) -> Result:
+        share = take(batch, slice(first, first + width))
+        if batch_size(share) < width:
+            share = take(share, np.arange(width) % batch_size(share))
+        return jax.device_get(_run(function, share, shared))
+
+    batch = jax.device_get(batch)
+    shares = _on_all_cores(run_share, range(0, size, width))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *shares)
 
 
 def stage_for_some(
@@ -78,7 +99,7 @@ def stage_for_some(
         return result
     data = jax.device_get(data)
     result = jax.tree.map(np.array, result)
-    width = int(np.clip(_GROUP_SAMPLES // length, 1, 64))
+    width = int(np.clip(_GROUP_SAMPLES // length, 1, _MOST_IN_A_GROUP))
     count = max(-(-len(numbers) // width), min(cores(), len(numbers)))
 
     def run_group(group: np.ndarray) -> None:

@@ -5,7 +5,8 @@ them is then shifting and masking, which vectorises where indexing does not.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..models.numerics import stored
+from .batching import in_blocks, in_pieces
 from .scanning import scan
 from .trellis import Emission, Metrics, Table, best_level, relative, transition_matrix
 
@@ -20,6 +22,11 @@ FEW_LEVELS = 16
 _BITS = 4
 _MASK = FEW_LEVELS - 1
 _PER_WORD = 8
+_CACHED_METRICS = 8192
+_BLOCK = 256  # Trials whose metrics lie together,
+_PIECE = 4096  # and trials at a time: enough for XLA to share each kernel among cores.
+
+Result = TypeVar("Result")
 
 # For each time, a map from the levels one sample later to those then. With few levels it is a list
 # of words, each (time, trials); otherwise a list of one array, (time, levels, trials).
@@ -32,6 +39,16 @@ class Forward(NamedTuple):
     arrivals: Metrics  # The best metric that reaches each level one step past the end.
     pointers: Pointers
     best: Int[Array, "time trials"]  # The level with the best metric at each time.
+
+
+def over_trials(
+    search: Callable[[Array], Result], trials: Array, levels: int, lagged: bool = False
+) -> Result:
+    """`search(trials)`, laid out so that a CPU's metrics stay in its cache."""
+    if levels > FEW_LEVELS:
+        return in_pieces(search, trials, _CACHED_METRICS // levels, streams=2)
+    most = _PIECE // 2 if lagged else _PIECE  # Decisions at a lag keep twice as many pointers.
+    return in_pieces(lambda piece: in_blocks(search, piece, _BLOCK), trials, most)
 
 
 def _packed(sources: list[Array]) -> Pointers:
@@ -88,18 +105,25 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
     """Extend every survivor over the inputs. With few levels no score may be positive."""
     table = transition_matrix(moves, len(arrivals))
 
-    def few(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
-        arrivals = _few_step(arrivals, table, emission(now))
+    def read(arrivals: Metrics) -> tuple[Pointers, Array]:
         # Staying put is the likeliest move, so the best arrival comes from the best level.
-        return arrivals, (_packed(list(_source(_as_bits(arrivals)))), _source(_least(arrivals)))
+        return _packed(list(_source(_as_bits(arrivals)))), _source(_least(arrivals))
+
+    # A step reads the pointers that it was handed. XLA would work out its own again for each word.
+    def few(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
+        return _few_step(arrivals, table, emission(now)), read(arrivals)
 
     def many(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
         metrics = relative(arrivals + emission(now))
         options = table.T[..., None] + metrics[:, None]
         return jnp.max(options, axis=0), ([best_level(options)], best_level(metrics))
 
-    arrivals, (pointers, best) = scan(few if len(table) <= FEW_LEVELS else many, arrivals, inputs)
-    return Forward(arrivals, pointers, best)
+    if len(table) > FEW_LEVELS:
+        arrivals, found = scan(many, arrivals, inputs)
+        return Forward(arrivals, *found)
+    arrivals, late = scan(few, arrivals, inputs)
+    found = jax.tree.map(lambda x, last: jnp.concatenate([x[1:], last[None]]), late, read(arrivals))
+    return Forward(arrivals, *found)
 
 
 def trace_back(pointers: Pointers, arrivals: Metrics) -> Int[Array, "time trials"]:

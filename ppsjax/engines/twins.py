@@ -15,13 +15,14 @@ from jaxtyping import Array, Complex, Float
 
 from ..models import basis
 from ..models.aliasing import phase_of
-from ..models.numerics import TAU, phasor, turns, wrap
+from ..models.numerics import TAU, channels, phasor, stored, turns, wrap
 from .linalg import pad_to, running_sum, smooth
 from .reduction import lll
 
 # How many to keep of each period. They come in families of up to period·(period − 1).
 _QUOTAS = {2: 6, 3: 12, 4: 12, 5: 40, 6: 24, 7: 42, 8: 32, 9: 54, 11: 110, 12: 24, 13: 156}
 _COMMON_PERIOD = 840  # Longer records are folded to this, and keep the periods that divide it.
+_GUIDE_KERNEL = (1, 2, 3, 3, 2, 1)  # It has nulls at periods 2, 3 and 4.
 _MOST_STEPS = 12  # A walk between twins takes two or three; this only bounds the loop.
 
 
@@ -140,7 +141,11 @@ def slowest_twin(coeffs: Float[Array, " terms"], length: int) -> Float[Array, " 
     phase against it, and refit. Meaningless if no twin is slow."""
     phase = phase_of(coeffs, jnp.arange(length, dtype=float))
     frequency = wrap(jnp.diff(phase))
-    guide = turns(smooth(phasor(frequency), (1, 2, 3, 3, 2, 1)))  # Nulls at periods 2, 3 and 4.
+    parts = channels(phasor(frequency.astype(jnp.float32)))  # The guide only picks whole cycles.
+    guide = turns(jax.lax.complex(*(smooth(stored(part), _GUIDE_KERNEL) for part in parts)))
     guide = guide[0] + running_sum(wrap(jnp.diff(guide, prepend=guide[:1])))
-    unwrapped = running_sum(jnp.append(wrap(phase[0]), guide + wrap(frequency - guide)))
-    return basis.least_squares(unwrapped, len(coeffs) - 1)
+    steps = jnp.append(wrap(phase[0]), frequency + jnp.rint(guide - frequency))
+    order = len(coeffs) - 1
+    # A step raises every later sample, so it meets the sum of the later rows of the design.
+    later = basis.orthonormal(order, length)[::-1].cumsum(0)[::-1]
+    return basis.to_monomial(order, length) @ (steps @ later / length)

@@ -24,10 +24,9 @@ def _flat(inputs: Inputs, flatten: Callable[..., PyTree]) -> Inputs:
 
 
 @compiled
-def call_flat(
+def _call_flat(
     function: Callable[[Inputs, PyTree], Result], inputs: Inputs, shared: PyTree
 ) -> Result:
-    """`function(inputs, shared)` as one compiled program."""
     return regroup(
         flat_call(function, _flat(inputs, flatten), shared), 1, inputs.samples.shape[:-1]
     )
@@ -36,9 +35,10 @@ def call_flat(
 def call_staged(
     function: Callable[[Inputs, PyTree], Result], inputs: Inputs, shared: PyTree
 ) -> Result:
-    """The same for a function made of `staging.stage`s. A direct call runs them one by one."""
+    """`function(inputs, shared)`, where the function is made of `staging.stage`s. A direct call
+    runs them one by one."""
     if not from_the_host(inputs, shared):
-        return call_flat(function, inputs, shared)
+        return _call_flat(function, inputs, shared)
     result = function(_flat(inputs, _flatten_on_host), shared)
     return jax.device_put(regroup(result, 1, inputs.samples.shape[:-1]))
 

@@ -100,7 +100,11 @@ def scaled_chunk(y: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def prepare(
-    y: Array, noise: AbstractNoise, amplitude: Array | None, weights: Array | None, least: int
+    y: Parameter,
+    noise: AbstractNoise,
+    amplitude: Parameter | None,
+    weights: Parameter | None,
+    least: int,
 ) -> Records:
     """Make one record safe. It needs `least` usable samples."""
     y, noise, amplitude = jax.tree.map(widen, (y, noise, amplitude))

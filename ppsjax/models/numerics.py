@@ -108,9 +108,33 @@ def magnitude(x: Array) -> Array:
     return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
 
 
+_ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(11)]
+
+
+@jax.custom_jvp
+@jax.jit
 def turns(z: Array) -> Array:
-    """The angle of `z` in cycles, with a zero derivative at zero."""
-    return jnp.angle(jnp.where(abs2(z) > 0, z, 1)) / TAU
+    """The angle of `z` in cycles, to rounding error, with a zero derivative at zero.
+
+    A series, for the same reason as in `phasor`.
+    """
+    x, y = jnp.abs(z.real), jnp.abs(z.imag)
+    larger = jnp.maximum(x, y)
+    tangent = jnp.minimum(x, y) / jnp.where(larger > 0, larger, 1)
+    for _ in range(2):  # Halve the angle.
+        tangent = tangent / (1 + jnp.sqrt(1 + tangent * tangent))
+    terms = _ARCTANGENT[: 11 if x.dtype == jnp.float64 else 5]
+    octant = 4 / TAU * tangent * horner(terms, tangent * tangent)
+    quadrant = jnp.where(y > x, 0.25 - octant, octant)
+    half = jnp.where(z.real < 0, 0.5 - quadrant, quadrant)
+    return stored(jnp.where(z.imag < 0, -half, half))
+
+
+@turns.defjvp
+def _turns_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z, power = primals[0], abs2(primals[0])
+    across = z.real * tangents[0].imag - z.imag * tangents[0].real
+    return turns(z), across / (TAU * jnp.where(power > 0, power, 1))
 
 
 def quantile(values: Array, counted: Array, level: float) -> Array:

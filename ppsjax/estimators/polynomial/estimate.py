@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...engines.batching import each
+from ...engines.staging import stage
 from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise, require_noise, require_white
 from ..arguments import as_band, as_parameters, as_samples, as_weights, require_broadcast
-from ..calling import call_flat, call_staged, padded
+from ..calling import call_staged, padded
 from ..records import Inputs, prepare
 from ..status import Status, either, first_fault
 from .default import Request, fit_default
@@ -91,7 +92,11 @@ def estimate(
     if band is not None:
         raise ValueError(f"{type(method).__name__} takes no band; the default method does")
     require_white(noise, type(method).__name__)
-    return call_flat(_fit, inputs, (method, order))
+    return call_staged(_fit_in_one_stage, inputs, (method, order))
+
+
+def _fit_in_one_stage(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> Fit:
+    return stage(_fit, inputs, shared=settings)
 
 
 def _fit(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> Fit:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...engines import survivors
-from ...engines.batching import in_blocks, in_pieces, regroup
+from ...engines.batching import regroup
 from ...engines.trellis import Emission, best_path
 from ...models.checks import Parameter, parameter, require_integer, require_positive, whole
 from ...models.noise import AbstractNoise, require_noise
@@ -112,7 +112,7 @@ class Viterbi(AbstractTracker):
             rest = self.flush(state).astype(decided.dtype)
             return Followed(jnp.hstack([decided[:, self.lag :], rest]), ambiguous=state.ambiguous)
 
-        return in_pieces(at_a_lag, pull, 4096 // self.levels, streams=2)
+        return survivors.over_trials(at_a_lag, pull, self.levels, lagged=True)
 
     def _whole_record(self, pull: Array, fading: bool) -> Array:
         dtype = pull.real.dtype
@@ -126,9 +126,8 @@ class Viterbi(AbstractTracker):
             path = best_path(self._sample_scores(fading), parts, self._moves(dtype))
             return self._phases(path.T, dtype)
 
-        if self.levels <= survivors.FEW_LEVELS:
-            return in_pieces(lambda piece: in_blocks(by_pointers, piece, 256), pull, 4096)
-        return in_pieces(by_metrics, pull, 8192 // self.levels, streams=2)
+        search = by_pointers if self.levels <= survivors.FEW_LEVELS else by_metrics
+        return survivors.over_trials(search, pull, self.levels)
 
     def _advance(
         self, state: ViterbiState, pull: Array, fading: bool

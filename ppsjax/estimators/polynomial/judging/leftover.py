@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ....engines.linalg import pad_to, total
+from ....engines.linalg import block_sums, pad_to, total
 from ....engines.staging import padded_length
 from ....models.numerics import abs2, channels, logarithm
 from .baseband import Baseband
@@ -68,8 +68,7 @@ def local_log_ratio(base: Baseband) -> Array:
     plainly louder than the rest."""
     blocks = -(-len(base.weights) // _LOCAL_SAMPLES)
     rows = jnp.stack([1 + 0 * base.weights, base.samples.real - base.amplitude, base.samples.imag])
-    padded = pad_to(base.weights * rows, blocks * _LOCAL_SAMPLES)
-    mass, along, across = padded.reshape(3, blocks, _LOCAL_SAMPLES).sum(-1)
+    mass, along, across = block_sums(base.weights * rows, blocks, blocks * _LOCAL_SAMPLES)
     used = jnp.count_nonzero(mass)
     left = total((along**2 + across**2) / (mass + 1e-30))
     louder = significant(left / (used * base.variance), 2 * used, sigmas=3.0)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ....engines.linalg import block_sums, totals
-from ....models.numerics import abs2, magnitude, stored
+from ....models.numerics import abs2, magnitude
 from .baseband import Baseband
 
 _BLOCKS = 48  # A slip that matters lasts longer than one of these.
@@ -33,7 +33,7 @@ def _incoherent_stretch(base: Baseband, length: ArrayLike | None) -> Array:
     halfway = jnp.minimum(base.amplitude, magnitude(base.samples)) / 2
     against = 2 * base.amplitude * base.weights * (halfway - base.samples.real) / base.variance
     blocks = min(len(against), _BLOCKS)
-    log_odds = stored(block_sums(against, blocks, length) @ _stretches(blocks))
+    log_odds = block_sums(against.astype(jnp.float32), blocks, length) @ _stretches(blocks)
     return jnp.max(log_odds) / _STRETCH_LOG_ODDS
 
 
@@ -46,7 +46,7 @@ def _stretches(blocks: int) -> np.ndarray:
         for width in _RUNS
         for start in range(0, blocks, width // 2)
     ]
-    return np.hstack([position < edges, position >= edges, *runs]).astype(float)
+    return np.hstack([position < edges, position >= edges, *runs]).astype(np.float32)
 
 
 class _Sums:

@@ -18,7 +18,8 @@ from .baseband import Baseband
 
 SLIP_RISK = 0.03  # The odds that an `ok` fit may leave to a slip. Most leave far less.
 _SAFE_LOG_ODDS = 30.0  # If a slip is expected to cost this much, no noise makes it likely.
-_NODES = 128  # The slips are smooth, so longer records are summed into this many blocks.
+_NODES_AN_END = 3  # The slips are smooth, so the N/(order + 1)² samples of an end need few blocks,
+_MOST_NODES = 128  # and the record at most this many.
 _PIVOTS = (0.0, 0.025, 0.06, 0.12)  # How far from an end each trial slip is anchored,
 _SIZES = (0.6, 1.1, 1.8)  # and by how many cycles.
 _STEPS = 6
@@ -56,7 +57,8 @@ def weigh_slips(
 ) -> Neighbourhood:
     """Climb from each trial slip of one record's fit. Samples from `length` on are padding."""
     order = len(coeffs) - 1
-    nodes = min(len(z), _NODES) if len(z) > 2 * _NODES else len(z)
+    nodes = min(_NODES_AN_END * (order + 1) ** 2, _MOST_NODES)
+    nodes = nodes if len(z) > 2 * nodes else len(z)
     design, slips = _trial_slips(order, nodes)
     turned = base.weights * demodulate(z, coeffs)
     if nodes < len(z):
