@@ -13,6 +13,14 @@ static inline void shift(double (*v)[LANES], int stride) {
         for (int j = TERMS - 2; j >= i; j--) EACH(l) v[j * stride][l] += v[(j + 1) * stride][l];
 }
 
+/* sin(pi x) from -1/2 to 1/2. Unlike the library's, a series is inlined and vectorised. */
+static inline double half_sine(double x) {
+    double angle = x * TAU / 2, square = angle * angle, sum = 1;
+#pragma GCC unroll 10
+    for (int k = 10; k > 0; k--) sum = 1 - sum * square * (1.0 / (2 * k * (2 * k + 1)));
+    return angle * sum;
+}
+
 /* re and im are (records / LANES, samples, LANES). `noise` is the variance of each of the two. */
 void filter(const double *re, const double *im, int records, int samples, const double *mean,
             const double *deviation, double noise, double *top) {
@@ -25,8 +33,12 @@ void filter(const double *re, const double *im, int records, int samples, const 
         }
         for (int n = 0; n < samples; n++, re += LANES, im += LANES) {
             /* Only the part of a sample that lies across the predicted wave says anything. */
-            EACH(l) cosine[l] = cos(TAU * (x[0][l] - rint(x[0][l])));
-            EACH(l) sine[l] = sin(TAU * (x[0][l] - rint(x[0][l])));
+            EACH(l) {
+                double cycles = x[0][l] - rint(x[0][l]);
+                double s = half_sine(cycles), c = half_sine(0.5 - fabs(cycles));
+                cosine[l] = 1 - 2 * s * s;
+                sine[l] = 2 * s * c;
+            }
             EACH(l) error[l] = (im[l] * cosine[l] - re[l] * sine[l]) / TAU;
             EACH(l) gain[l] = 1 / (p[0][l] + noise / (TAU * TAU));
             for (int i = 0; i < TERMS; i++) EACH(l) cross[i][l] = p[i][l];

@@ -1,5 +1,6 @@
 """Speed beside dynamax, filterpy and hmmlearn, on the same model, precision and data."""
 
+import functools
 import time
 
 import jax
@@ -87,9 +88,9 @@ def ekf(seed):
         np.abs(ours()[:, 3] - peer()[:, 3]).max(),
         high=1e-12,
     )
-    race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 15)
+    race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 25)
     gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
-    race("EKF with a gap, and so no shared gains", gapped, peer, trials, 25)
+    race("  with a gap", gapped, peer, trials, 25)
     if in_c := c_limit.program(np.asarray(y), truth, deviations, 0.05):
         report(
             "EKF in C: largest difference in u_3", np.abs(in_c() - peer()[:, 3]).max(), high=1e-12
@@ -111,11 +112,11 @@ def ekf(seed):
         ("default, 10 dB", None, 10, 3),
         ("default, 0 dB", None, 0, 0.3),
     ]:
-        program = build(
-            lambda y, search=search: pps.estimate(y, 3, search),
-            chirps(seed, 3, 199, snr, trials)[0],
-        )
-        race(what, program, peer, trials, least)
+        fit = functools.partial(pps.estimate, order=3, method=search)
+        records = chirps(seed, 3, 199, snr, trials)[0]
+        race(f"{what}, under jit", build(fit, records), peer, trials, least)
+        direct, theirs = seconds(lambda: jax.block_until_ready(fit(records)), peer, repeats=3)  # noqa: B023
+        report("  called directly", theirs / direct, low=least)
 
 
 def ukf(seed):

@@ -1,5 +1,6 @@
 """Compile every method, and a sweep step, for an A100 with no GPU present, and report the kernels
-in each loop and the device memory for 4,096 trials. Nothing is run, so nothing is timed.
+for a sample and the device memory for 4,096 trials. Nothing is run, so nothing is timed. It exits
+with an error if a method passes a limit.
 
 It needs jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12. From the checkout:
 
@@ -19,11 +20,12 @@ from jax.experimental import topologies
 
 import ppsjax as pps
 from benchmarks.cases import NAMES, case
-from ppsjax.engines.scanning import GPU_UNROLL
+from ppsjax.engines.scanning import GPU_LOOP_NAME, GPU_UNROLL
 from ppsjax.sweep.chunks import chunk_sums
 
 TRIALS = 4096
-LONG = 10  # Turns of a loop. A filter takes `GPU_UNROLL` samples in each.
+MOST_KERNELS = 3  # For a sample, in any one loop.
+MOST_BYTES = 1e9
 A100 = """
 gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
   shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936 threads_per_core_limit: 2048
@@ -37,14 +39,11 @@ LAUNCH = re.compile(r" (fusion|custom-call|sort|fft|copy)\(")
 
 
 def loops(hlo):
-    """(steps, kernels in a step) for each loop. Steps is None if it depends on the data."""
+    """For each loop, whether it goes sample by sample, and the kernels in one of its turns."""
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
     for line in re.findall(r"^.* while\(.*$", hlo, re.M):
-        steps = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-        yield (
-            steps and int(steps[1]),
-            len(LAUNCH.findall(bodies[re.search(r"body=(%[\w.-]+)", line)[1]])),
-        )
+        body = bodies[re.search(r"body=(%[\w.-]+)", line)[1]]
+        yield bool(re.search(rf"{GPU_LOOP_NAME}\)*/while", line)), len(LAUNCH.findall(body))
 
 
 def programs():
@@ -67,9 +66,9 @@ def main(wanted):
         "a100", platform="cuda", topology="1x1x1", target_config=A100
     )
     place = jax.sharding.SingleDeviceSharding(gpu.devices[0])
-    print(f"Filters and trellises take {GPU_UNROLL} samples in a turn.\n")
-    print("| Method | Device memory | Long loops: turns × kernels in a turn | Other loops |")
+    print("| Method | Device memory | Kernels a sample, in each pass | Other loops |")
     print("|---|---|---|---|")
+    missed = []
     for name, function, arguments in programs():
         if wanted and name not in wanted:
             continue
@@ -81,13 +80,15 @@ def main(wanted):
         total = (
             memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         )
-        long = [f"{steps} × {kernels}" for steps, kernels in found if (steps or 0) >= LONG]
+        passes = [kernels / GPU_UNROLL for by_sample, kernels in found if by_sample]
+        shown = ", ".join(f"{kernels:.1f}" for kernels in passes) or "–"
         print(
-            f"| {name} | {total / 1e6:,.0f} MB | {', '.join(long) or '–'} "
-            f"| {len(found) - len(long)} |",
-            flush=True,
+            f"| {name} | {total / 1e6:,.0f} MB | {shown} | {len(found) - len(passes)} |", flush=True
         )
+        if total > MOST_BYTES or max(passes, default=0) > MOST_KERNELS:
+            missed.append(name)
+    return f"over a limit: {', '.join(missed)}" if missed else None
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main(sys.argv[1:]))

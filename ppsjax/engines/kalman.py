@@ -1,8 +1,7 @@
 """The steps of a Kalman filter with a small state.
 
 Vectors and matrices are tuples of their entries, and all arithmetic is entry by entry. So each
-entry may be one number or an array with a filter in every place, and the code is the same. A
-covariance of plain numbers is shared by all those filters.
+entry may be one number or an array with a filter in every place, and the code is the same.
 """
 
 import functools

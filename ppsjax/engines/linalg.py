@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..models.numerics import own_settings, stored
+from ..models.numerics import own_settings
 
 Design = Array | np.ndarray  # (samples, parameters); on the host if every record shares it.
 
@@ -29,19 +29,6 @@ def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
         return jnp.where((index[:, None] == k) | (index == k), 0, m) - outer
 
     return -jax.lax.fori_loop(0, len(matrix), sweep, (matrix + matrix.swapaxes(0, 1)) / 2)
-
-
-def solve(matrix: Float[Array, "n n *lanes"], vector: Float[Array, " n *lanes"]) -> Array:
-    """matrix⁻¹·vector for positive definite matrices, by elimination written out in full. It has
-    no loop, so it suits the inside of a scan."""
-    rows, pivots = jnp.concatenate([matrix, vector[:, None]], axis=1), []
-    while len(rows):
-        pivots.append(stored(rows[0, 1:] / rows[0, 0]))
-        rows = rows[1:, 1:] - rows[1:, :1] * pivots[-1]
-    unknowns: list[Array] = []
-    for pivot in reversed(pivots):
-        unknowns.insert(0, pivot[-1] - sum(p * x for p, x in zip(pivot, unknowns)))
-    return jnp.stack(unknowns)
 
 
 @jax.custom_jvp

@@ -17,7 +17,8 @@ State = TypeVar("State")
 Step = Callable[[PyTree, PyTree, State, PyTree], tuple[State, PyTree]]
 
 GPU_UNROLL = 8  # Samples to one step of a GPU's loop, so that their kernels can be fused.
-_LANES = 64  # Filters at a time on a CPU: enough to hide the launch of each kernel.
+GPU_LOOP_NAME = "sample_by_sample"  # By which the GPU report knows such a loop.
+_LANES = 64  # Filters at a time on a CPU, whose states then stay in its nearest cache.
 
 
 class _Lanes(NamedTuple):
@@ -31,7 +32,11 @@ def scan(
 ) -> tuple[State, PyTree]:
     """`lax.scan`, unrolled on a GPU, where each step's kernels are launched from the host."""
     run = functools.partial(jax.lax.scan, step, reverse=reverse)
-    return by_platform(run, functools.partial(run, unroll=GPU_UNROLL), state, inputs)
+    return by_platform(run, _unrolled(run), state, inputs)
+
+
+def _unrolled(run: Callable) -> Callable:
+    return jax.named_call(functools.partial(run, unroll=GPU_UNROLL), name=GPU_LOOP_NAME)
 
 
 def scan_lanes(
@@ -57,7 +62,7 @@ def scan_lanes(
     def on_a_cpu(piece: _Lanes) -> tuple[State, PyTree]:
         return as_one_kernel(side_by_side, arrays, piece)
 
-    wide = functools.partial(side_by_side, arrays, unroll=GPU_UNROLL)
+    wide = _unrolled(functools.partial(side_by_side, arrays))
     narrow = functools.partial(in_pieces, on_a_cpu, most=_LANES, streams=streams)
     return by_platform(narrow, wide, _Lanes(constants, state, inputs))
 

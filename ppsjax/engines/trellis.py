@@ -91,17 +91,18 @@ def forward_backward(
     levels = likelihoods.shape[-1]
     transition = jnp.exp(transition_matrix(moves, levels)) + floor
 
-    def sweep(matrix: Array, reverse: bool) -> tuple[Array, Array]:
-        """Each time's prediction from one side, and the evidence of its sample."""
+    likelihoods += floor
 
-        def step(prior: Array, likelihood: Array) -> tuple[Array, tuple[Array, Array]]:
-            joint = prior * (likelihood + floor)
-            evidence = jnp.sum(joint, axis=-1, keepdims=True)
-            return (joint / evidence) @ matrix, (prior, evidence)
+    def sweep(matrix: Array, reverse: bool) -> Array:
+        """Each time's prediction from one side."""
+
+        def step(prior: Array, likelihood: Array) -> tuple[Array, Array]:
+            joint = prior * likelihood
+            return (joint / jnp.sum(joint, axis=-1, keepdims=True)) @ matrix, prior
 
         return scan(step, jnp.full_like(likelihoods[0], 1 / levels), likelihoods, reverse)[1]
 
-    past, evidence = sweep(transition.T, reverse=False)
-    future, _ = sweep(transition, reverse=True)
-    posterior = past * future * (likelihoods + floor)
-    return posterior / posterior.sum(-1, keepdims=True), jnp.sum(jnp.log(evidence[..., 0]), axis=0)
+    filtered = sweep(transition.T, reverse=False) * likelihoods
+    posterior = filtered * sweep(transition, reverse=True)
+    log_evidence = jnp.sum(jnp.log(filtered.sum(-1)), axis=0)
+    return posterior / posterior.sum(-1, keepdims=True), log_evidence

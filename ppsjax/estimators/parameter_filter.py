@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..engines.information import inform, normal_sums
+from ..engines import kalman
+from ..engines.information import Evidence, evidence, inform
+from ..engines.kalman import Triangle, Vector
 from ..engines.scanning import scan
 from ..models.noise import AbstractNoise, require_noise, require_white
 from ..models.numerics import own_settings, widen
@@ -17,47 +18,58 @@ from ..models.signal import AbstractSignal
 from .arguments import as_samples
 
 Signal = TypeVar("Signal", bound=AbstractSignal)
-# From the mean (state, lanes), the time, the channels (channels, lanes) and their precisions to
-# one step's `normal_sums`.
-Observe = Callable[[Array, Array, Array, Array], Array]
+# From the mean, the time, the channels (channels, lanes) and their precisions.
+Observe = Callable[[Vector, Array, Array, Array], Evidence]
 
 
 class Belief(NamedTuple):
-    """A Gaussian in information form, with one filter in each lane of the last axis."""
+    """A Gaussian in information form, for each filter of a batch."""
 
-    mean: Float[Array, "state lanes"]
-    information: Float[Array, "state state lanes"]
+    mean: Float[Array, "lanes state"]
+    information: Float[Array, "lanes state state"]
     log_likelihood: Float[Array, " lanes"]
 
 
-def jacobian_rows(function: Callable[[Array], Array], mean: Array) -> tuple[Array, Array]:
-    """`function(mean)`, (channels, lanes), and its autodiff Jacobian with a last column of zeros,
-    (channels, state + 1, lanes)."""
-    value, linear = jax.linearize(function, mean)
-    axes = np.eye(len(mean) + 1, len(mean))[..., None] * jnp.ones_like(mean)
-    return value, jax.vmap(linear, out_axes=1)(axes)
+class Step(NamedTuple):
+    """What a filter reports at each time. Every entry is (time, lanes)."""
+
+    mean: Vector
+    first_score: Array  # Of the first parameter at the prediction, for noise of unit precision,
+    first_information: Array  # and its information.
 
 
-def with_innovation(rows: Array, innovation: Array) -> Array:
-    """`jacobian_rows` with its last column filled in."""
-    return rows + np.eye(rows.shape[1])[:, -1:] * innovation[:, None]
+class _Carry(NamedTuple):
+    mean: Vector
+    information: Triangle
+    distance: Array
 
 
-def observing(snapshot: Callable[[Array, Array], Array]) -> Observe:
+def linearised(function: Callable[[Vector], Array], mean: Vector) -> tuple[Array, Vector]:
+    """`function(mean)`, (channels, lanes), and by autodiff its slope in each unknown."""
+
+    def slope(k: int) -> Array:
+        def along(x: Array) -> Array:
+            return function((*mean[:k], x, *mean[k + 1 :]))
+
+        return jax.jvp(along, (mean[k],), (jnp.ones_like(mean[k]),))[1]
+
+    return function(mean), tuple(map(slope, range(len(mean))))
+
+
+def observing(snapshot: Callable[[Vector, Array], Array]) -> Observe:
     """For any function from the mean and the time to the noiseless channels."""
 
-    def observe(mean: Array, time: Array, sample: Array, precision: Array) -> Array:
-        predicted, rows = jacobian_rows(lambda x: snapshot(x, time), mean)
-        return normal_sums(with_innovation(rows, sample - predicted), precision)
+    def observe(mean: Vector, time: Array, sample: Array, precision: Array) -> Evidence:
+        predicted, jacobian = linearised(lambda x: snapshot(x, time), mean)
+        return evidence(jacobian, sample - predicted, precision)
 
     return observe
 
 
 def run(
     observe: Observe, belief: Belief, times: Array, y: Array, weights: Array, variance: Array
-) -> tuple[Belief, tuple[Array, Array]]:
-    """Filter `y` (time, channels, lanes). Returns the last belief, and for each time the mean and
-    the first parameter's score and information at the prediction.
+) -> tuple[Belief, Step]:
+    """Filter `y`, (time, channels, lanes). Returns the last belief, and every step.
 
     The information form inverts a matrix the size of the state, never of the channels, so a step
     costs time linear in their number. Its log-determinants telescope, and are added at the end.
@@ -65,17 +77,21 @@ def run(
     per_sample = 1 if jnp.iscomplexobj(y) else 0.5
     precision = 2 * per_sample / variance
 
-    def step(belief: Belief, now: tuple[Array, ...]) -> tuple[Belief, tuple[Array, Array]]:
+    def step(carry: _Carry, now: tuple[Array, Array, Array]) -> tuple[_Carry, Step]:
         time, sample, weight = now
-        sums = observe(belief.mean, time, sample, weight * precision)
-        mean, information, distance = inform(belief.mean, belief.information, sums)
-        first = jnp.stack([sums[0, -1], sums[0, 0]]) / precision
-        return Belief(mean, information, belief.log_likelihood - distance / 2), (mean, first)
+        new = observe(carry.mean, time, sample, weight * precision)
+        mean, information, distance = inform(carry.mean, carry.information, new)
+        seen = Step(mean, new.score[0] / precision, new.information[0][0] / precision)
+        return _Carry(mean, information, carry.distance + distance), seen
 
-    last, history = scan(step, belief, (times, y, weights))
+    start = kalman.from_arrays(belief.mean, belief.information)
+    last, steps = scan(step, _Carry(*start, 0 * belief.log_likelihood), (times, y, weights))
+    mean, information = kalman.to_arrays(kalman.Belief(last.mean, last.information))
+
     constant = per_sample * jnp.sum(weights, axis=(0, 1)) * jnp.log(jnp.pi / per_sample * variance)
-    gained = _log_determinant(last.information) - _log_determinant(belief.information)
-    return last._replace(log_likelihood=last.log_likelihood - constant - gained / 2), history
+    gained = _log_determinant(information.T) - _log_determinant(belief.information.T)
+    log_likelihood = belief.log_likelihood - constant - (last.distance + gained) / 2
+    return Belief(mean, information, log_likelihood), steps
 
 
 def _log_determinant(matrix: Array) -> Array:
@@ -124,12 +140,12 @@ def filter_parameters(
 def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple[Signal, Array]:
     vector, rebuild = start.as_vector()
     y = widen(y).reshape(-1, y.shape[-1]).T[..., None]
-    belief = Belief(vector[:, None], jnp.diag(1 / variances)[..., None], jnp.zeros(1))
+    belief = Belief(vector[None], jnp.diag(1 / variances)[None], jnp.zeros(1))
     times, present = jnp.arange(len(y), dtype=float)[:, None], jnp.isfinite(y)
 
-    def snapshot(x: Array, time: Array) -> Array:
-        return rebuild(x[:, 0])(time).reshape(-1, 1)
+    def snapshot(x: Vector, time: Array) -> Array:
+        return rebuild(jnp.concatenate(x))(time).reshape(-1, 1)
 
     y, weights = jnp.where(present, y, 0), present.astype(float)
     last, _ = run(observing(snapshot), belief, times, y, weights, variance)
-    return rebuild(last.mean[:, 0]), last.log_likelihood[0]
+    return rebuild(last.mean[0]), last.log_likelihood[0]

@@ -1,5 +1,6 @@
 """A wideband chirp crossing a line of sensors."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -7,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .aliasing import phase_of
-from .basis import derivative
 from .checks import (
     is_traced,
     parameter,
@@ -119,13 +118,17 @@ def require_geometry(array: Any, sensors: int, sample_rate: Any, carrier_hz: Any
 def array_phase(coeffs: Array, leads: Array, offset: ArrayLike, n: Array, exact: bool) -> Array:
     """The phase in cycles, (..., sensors, samples), at sensors that hear the signal `leads`
     samples early. `offset` is the carrier in cycles per sample."""
-    leads, coeffs = leads[..., None], coeffs[..., None, :]
+    leads = leads[..., None]
+    terms = [coeffs[..., k, None, None] for k in range(coeffs.shape[-1])]
     if exact:
-        return (
-            horner([coeffs[..., k, None] for k in range(coeffs.shape[-1])], n + leads)
-            + leads * offset
-        )
-    return phase_of(coeffs, n) + leads * (phase_of(derivative(coeffs), n) + offset)
+        return horner(terms, n + leads) + leads * offset
+    return first_order_phase(terms, leads, offset, n)
+
+
+def first_order_phase(terms: Sequence[Array], leads: Array, offset: ArrayLike, n: Array) -> Array:
+    """θ(n) + τ·(θ′(n) + f_c), where θ has these coefficients and all arguments broadcast."""
+    slopes = [k * term for k, term in enumerate(terms)]
+    return horner(terms, n) + leads * (horner(slopes[1:] or slopes, n) + offset)
 
 
 class ArraySignal(AbstractSignal):

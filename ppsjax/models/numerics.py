@@ -8,7 +8,10 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike
+
+from .lowering import by_device
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,13 +48,17 @@ def widen(x: ArrayLike | Sequence[float]) -> Array:
     return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
 
 
+_stored = by_device("stored", 1, lambda x: (x / (0 * x + 1),), lambda x: (x,))
+ad.deflinear2(_stored, lambda pulls, _: [stored(ad.instantiate_zeros(pulls[0]))])
+
+
 def stored(x: Array) -> Array:
-    """`x`, computed once. XLA fuses cheap arithmetic into whatever reads it, and then repeats it
-    for every read; it never does so with a division. (`optimization_barrier` is dropped before
-    fusion on a CPU.) `x` must be finite. A complex `x` is kept as two real arrays."""
+    """`x`, computed once on a CPU. There XLA fuses cheap arithmetic into whatever reads it, and
+    then repeats it for every read; it never does so with a division. (`optimization_barrier` is
+    dropped before fusion.) `x` must be finite. A complex `x` is kept as two real arrays."""
     if jnp.iscomplexobj(x):
         return jax.lax.complex(stored(x.real), stored(x.imag))
-    return x / jax.lax.stop_gradient(0 * x + 1)
+    return _stored.bind(x)[0]
 
 
 def wrap(cycles: Array) -> Array:
@@ -167,6 +174,22 @@ def horner(coeffs: Sequence[ArrayLike], x: ArrayLike) -> Array:
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
+def _sine(x: Array) -> Array:
+    """sin πx, from −1/2 to 1/2."""
+    return x * horner(_SINE[: 11 if x.dtype == jnp.float64 else 7], x * x)
+
+
+def _sines_in_one_kernel(x: Array) -> tuple[Array, ...]:
+    first = np.array([True, False]).reshape(2, *[1] * x.ndim)
+    return tuple(stored(_sine(jnp.where(first, x, 0.5 - jnp.abs(x)))))
+
+
+# sin πx and cos πx, which is the sine of the complement.
+_half_angle = by_device(
+    "half_angle", 2, own_settings(_sines_in_one_kernel), lambda x: (_sine(x), _sine(0.5 - abs(x)))
+)
+
+
 @jax.custom_jvp
 @jax.jit
 def phasor(cycles: Array) -> Array:
@@ -175,10 +198,7 @@ def phasor(cycles: Array) -> Array:
     A series for the half angle, because XLA's CPU backend vectorises polynomials but calls the
     C library once for each sine. The whole cycles are removed first, and exactly.
     """
-    x = wrap(cycles)
-    first = np.array([True, False]).reshape(2, *[1] * x.ndim)
-    x = jnp.where(first, x, 0.5 - jnp.abs(x))  # A cosine is the sine of the complement.
-    sine, cosine = stored(x * horner(_SINE[: 11 if x.dtype == jnp.float64 else 7], x * x))
+    sine, cosine = _half_angle.bind(wrap(cycles))
     return jax.lax.complex(1 - 2 * sine * sine, 2 * sine * cosine)
 
 

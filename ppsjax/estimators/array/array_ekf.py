@@ -14,14 +14,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...engines.batching import each, in_pieces, regroup
 from ...engines.compiling import compiled
-from ...engines.information import normal_sums
+from ...engines.information import Evidence, evidence
+from ...engines.kalman import Vector
 from ...engines.linalg import finite_inverse
 from ...engines.scanning import scan
 from ...models import basis
 from ...models.array import AbstractArray
 from ...models.checks import Parameter, parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise
-from ...models.numerics import TAU, abs2, carrier, own_settings, phasor, stored
+from ...models.numerics import TAU, abs2, carrier, own_settings, phasor, turned_back
 from .. import parameter_filter
 from ..arguments import as_chunk, flatten
 from ..parameter_filter import Belief
@@ -232,24 +233,22 @@ class ArrayEKF(AbstractArrayMethod):
 def _observing(geometry: Geometry, real: bool) -> parameter_filter.Observe:
     """The measurement A·carrier(phase) at each sensor, linearised."""
 
-    def phase(x: Array, time: Array) -> Array:
-        return jax.vmap(geometry.phase, (1, 0, 0), 1)(x[1:], x[0], time[:, None])[..., 0]
+    def phase(x: Vector, time: Array) -> Array:
+        sine, *coeffs = x
+        return geometry.phase_by_terms(coeffs, sine, time)
 
     if real:
         return parameter_filter.observing(lambda x, time: x[0] * carrier(phase(x[1:], time), real))
 
     # Turned back by its predicted phase, a complex sample measures the amplitude with its real part
     # and all else with its imaginary part. That gives the same sums for a third of the work.
-    def observe(mean: Array, time: Array, sample: Array, precision: Array) -> Array:
-        cycles, rows = parameter_filter.jacobian_rows(lambda x: phase(x, time), mean[1:])
-        turned = sample * phasor(-cycles)
-        along, across = stored(turned.real - mean[0]), stored(turned.imag)
-        rows = parameter_filter.with_innovation(TAU * mean[0] * rows, across)
-        others = normal_sums(rows, precision)
-        amplitude = normal_sums(jnp.stack([jnp.ones_like(along), along], 1), precision)
-        gap = len(mean) - 1
-        amplitude = jax.lax.pad(amplitude, 0.0, [(0, 0, gap), (0, 0, gap), (0, 0, 0)])
-        return stored(amplitude + jnp.pad(others, [(1, 0), (1, 0), (0, 0)]))
+    def observe(mean: Vector, time: Array, sample: Array, precision: Array) -> Evidence:
+        amplitude = mean[0]
+        cycles, slopes = parameter_filter.linearised(lambda x: phase(x, time), mean[1:])
+        turned = turned_back(sample, phasor(cycles))
+        along = evidence([jnp.ones_like(cycles)], turned.real - amplitude, precision)
+        across = evidence([TAU * amplitude * slope for slope in slopes], turned.imag, precision)
+        return along.beside(across)
 
     return observe
 
@@ -259,29 +258,33 @@ def _advance(
 ) -> tuple[ArrayFilterState, ArrayTrace]:
     """Algorithm 1, on a flat batch. The state is constant, so (18) and (19) do nothing, and each
     snapshot's (13) to (17) are one step of `parameter_filter.run`."""
-
-    def smooth(coherence: Array, now: Array) -> tuple[Array, Array]:
-        coherence += (now - coherence) / _MEMORY
-        return coherence, _locked(*coherence)
-
-    belief = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state.belief)
     times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
-    belief, (means, first) = parameter_filter.run(
-        _observing(geometry, state.real), belief, times, y.T, weights.T, state.variance
+    observe = _observing(geometry, state.real)
+    belief, steps = parameter_filter.run(
+        observe, state.belief, times, y.T, weights.T, state.variance
     )
+    coherence, locked = _watch_lock(state, steps)
 
-    # The amplitude's score says how much of the predicted power each snapshot bore out.
-    expected = jnp.concatenate([state.belief.mean[None, :, 0], means[:-1, 0]])
-    predicted = expected**2 * first[:, 1]
-    powers = jnp.stack([predicted + expected * first[:, 0], predicted], axis=1)
-    coherence, locked = scan(smooth, state.coherence.T, powers)
-
-    means = jnp.moveaxis(means, -1, 0)  # The last is the estimate (20).
-    direction = jnp.arcsin(jnp.clip(means[..., 1], -1 + 1e-12, 1 - 1e-12))
-    trace = ArrayTrace(means[..., 2:], direction, means[..., 0] * state.scale[:, None], locked.T)
-    belief = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), belief)
-    state = replace(state, belief=belief, coherence=coherence.T, count=state.count + len(times))
+    amplitude, sine, *coeffs = (history.T for history in steps.mean)  # The last is estimate (20).
+    direction = jnp.arcsin(jnp.clip(sine, -1 + 1e-12, 1 - 1e-12))
+    trace = ArrayTrace(jnp.stack(coeffs, -1), direction, amplitude * state.scale[:, None], locked)
+    state = replace(state, belief=belief, coherence=coherence, count=state.count + len(times))
     return state, jax.vmap(blank)(trace, state.fault != Status.OK)
+
+
+def _watch_lock(state: ArrayFilterState, steps: parameter_filter.Step) -> tuple[Array, Array]:
+    """The new `coherence`, and whether the filter was in lock at each snapshot. The amplitude's
+    score says how much of the predicted power a snapshot bore out."""
+    expected = jnp.concatenate([state.belief.mean[None, :, 0], steps.mean[0][:-1]])
+    predicted = expected**2 * steps.first_information
+    borne = predicted + expected * steps.first_score
+
+    def smooth(means: Vector, now: Vector) -> tuple[Vector, Vector]:
+        means = tuple(mean + (value - mean) / _MEMORY for mean, value in zip(means, now))
+        return means, means
+
+    last, means = scan(smooth, tuple(state.coherence.T), (borne, predicted))
+    return jnp.stack(last, -1), _locked(*means).T
 
 
 @compiled

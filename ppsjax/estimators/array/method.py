@@ -1,13 +1,14 @@
 """What the array methods share: the geometry they are given, and the answer they return."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ...models.array import AbstractArray, array_phase
+from ...models.array import AbstractArray, array_phase, first_order_phase
 from ..records import Records
 
 WIDEST = 2**19  # Samples at a time on a GPU, which keeps the working memory under 1 GB.
@@ -27,6 +28,11 @@ class Geometry(eqx.Module):
         """`ArraySignal.phase`, for the sine of the direction."""
         offset = 0.0 if self.offset is None else self.offset
         return array_phase(coeffs, self.reach * sine[..., None], offset, n, exact)
+
+    def phase_by_terms(self, terms: Sequence[Array], sine: Array, n: Array) -> Array:
+        """The first-order `phase` at one time for each filter, (sensors, lanes)."""
+        offset = 0.0 if self.offset is None else self.offset
+        return first_order_phase(terms, self.reach[:, None] * sine, offset, n)
 
     @property
     def pitch(self) -> Array:
