@@ -1,5 +1,6 @@
 """Compile times, `vmap`, growth with size, the cost of gradients, and the command line's start."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -84,6 +85,20 @@ def gradients(seed):
         report(f"{name}: value and gradient over the value", both / value, high=4)
 
 
+def from_torch(seed):
+    """It needs the extra `torch`."""
+    import torch
+
+    from ppsjax.torch import wrap
+
+    for name in ("LSUEKF", "PhaseSmoother"):
+        function, y = case(name, 2048, seed)
+        tensor = torch.tensor(np.asarray(y), requires_grad=True)
+        wrapped = functools.partial(wrap(function), tensor)
+        plain, bridged = seconds(build(function, y), wrapped, repeats=15)
+        report(f"{name}: through PyTorch, over the jitted call", bridged / plain, high=1.2)
+
+
 def command_line(seed):
     with tempfile.TemporaryDirectory() as folder:
 
@@ -114,5 +129,6 @@ GROUPS = {
     "waiting": waiting,
     "growth": growth,
     "gradients": gradients,
+    "torch": from_torch,
     "cli": command_line,
 }

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -109,3 +111,20 @@ def test_bat_calls_lie_on_their_ridges(recordings):
         fitted = np.asarray(pps.instantaneous_frequency(coeffs, t * rate, rate))
         assert np.median(np.abs(fitted - ridge)) < 0.5 * rate / width
     assert fit.misfit[0] > 10
+
+
+def test_a_second_process_reuses_kept_code_and_survives_its_damage(tmp_path):
+    program = f"""import numpy as np, jax, ppsjax as pps
+pps.keep_compiled({str(tmp_path)!r})
+export = jax.export.export
+jax.export.export = lambda function: print("traced") or export(function)
+fit = pps.estimate(np.exp(0.5j * np.arange(30)), 1, pps.HAF())
+print(round(2 * np.pi * float(fit.coeffs[1]), 4))"""
+
+    def said():
+        return subprocess.check_output([sys.executable, "-c", program], text=True).split()
+
+    assert [said(), said()] == [["traced", "0.5"], ["0.5"]]
+    (kept,) = tmp_path.glob("*.export")
+    kept.write_bytes(kept.read_bytes()[:-9])
+    assert said() == ["traced", "0.5"]

@@ -124,7 +124,8 @@ def test_gaps_and_unequal_lengths(draw):
 
 
 @pytest.mark.parametrize(
-    ("order", "length", "snr", "trials"), [(1, 256, -8, 400), (2, 4096, -15, 48), (3, 4096, -6, 48)]
+    ("order", "length", "snr", "trials"),
+    [(1, 256, -8, 400), (2, 4096, -15, 200), (3, 4096, -6, 200)],
 )
 def test_weak_signals(order, length, snr, trials):
     coeffs = slow(order, trials, length)

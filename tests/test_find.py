@@ -65,12 +65,43 @@ def test_calls_at_one_time_are_separate_and_a_band_picks_one():
     assert [round(e.low_hz, 2) for e in pps.find(y, sample_rate=1, band=(0.3, 0.45))] == [0.33]
 
 
-def test_each_sweep_of_a_sawtooth_is_an_event():
-    frequency = np.tile(np.linspace(-0.2, 0.2, 1024, endpoint=False), 8)
+@pytest.mark.parametrize("slopes", [(1,), (1, -1)], ids=["sawtooth", "triangle"])
+def test_each_sweep_is_an_event(slopes):
+    slopes = np.resize(slopes, 8)
+    frequency = np.outer(slopes, np.linspace(-0.2, 0.2, 1024, endpoint=False)).ravel()
     y = np.exp(2j * np.pi * np.cumsum(frequency)) + hiss(np.random.default_rng(0), 8192, 0.1)
     events = pps.find(y, sample_rate=1)
     np.testing.assert_allclose([event.start for event in events], 1024 * np.arange(8), atol=8)
-    np.testing.assert_allclose([e.chirp_rate_hz_per_s for e in events], 0.4 / 1024, rtol=1e-3)
+    rates = [event.chirp_rate_hz_per_s for event in events]
+    np.testing.assert_allclose(rates, slopes * 0.4 / 1024, rtol=1e-3)
+
+
+def test_pulses_under_the_noise_are_found_and_fitted():
+    y, n = hiss(np.random.default_rng(0), 100_000, 1.0), np.arange(2000)
+    for start in range(5000, len(y), 10_000):
+        y[start : start + len(n)] += 10**-0.5 * np.exp(2j * np.pi * (-0.1 * n + 5e-5 * n**2))
+    events = pps.find(y, sample_rate=1)
+    assert 9 <= len(events) <= 10
+    np.testing.assert_allclose([event.chirp_rate_hz_per_s for event in events], 1e-4, rtol=0.01)
+    assert np.mean([event.snr_db for event in events]) == pytest.approx(-10, abs=0.5)
+
+
+def test_an_events_parts_are_its_samples_in_the_captures_units():
+    y = background(40_000)
+    y[9000:10_000] += call(0.14, 0.08, (1, 0.7))
+    (event,) = pps.find(1e-6 * y, sample_rate=1)
+    clean = np.pad(1e-6 * call(0.14, 0.08, (1, 0.7)), (9000, 30_000))[event.start : event.stop]
+    assert np.var(event.parts.waveform.sum(0) - clean) < 0.01 * np.var(clean)
+    np.testing.assert_allclose(event.parts.coeffs[:, 2], [-3e-5, -6e-5], rtol=0.005)
+
+
+def test_public_recordings(recordings):
+    assert len(pps.find(recordings / "mouse.wav")) == 3
+    cries = [e for e in pps.find(recordings / "deer_mouse.wav") if e.stop - e.start > 20_000]
+    assert len(cries) == 4 and min(cry.harmonics for cry in cries) >= 3
+    (sweep,) = pps.find(recordings / "room_sweep.wav")
+    law = 24_000 * 2 ** (-13 * (1 - (np.arange(sweep.start, sweep.stop) - 120_495) / 295_270))
+    np.testing.assert_allclose(sweep.frequency_hz[law > 500], law[law > 500], rtol=0.01)
 
 
 def test_other_programs_read_its_labels(command, night):

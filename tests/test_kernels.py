@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import ppsjax as pps
-from ppsjax.engines import escalation, platforms
-from ppsjax.models.numerics import own_settings, phasor, quantile
+from ppsjax.engines import escalation, fusing, platforms
+from ppsjax.models.numerics import own_settings, phasor, quantile, turns
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -16,6 +16,39 @@ def test_the_phasor_is_exact_to_rounding(dtype):
     cycles = np.linspace(-0.5, 0.5, 4001).astype(dtype)
     error = np.asarray(own_settings(phasor)(cycles)) - np.exp(2j * np.pi * cycles.astype(float))
     assert np.abs(error).max() < 8 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_the_angle_is_exact_to_rounding_and_so_is_its_slope(dtype):
+    sizes = 10.0 ** np.random.default_rng(0).uniform(-15, 15, 4000)
+    z = np.r_[sizes * np.exp(1j * np.linspace(-3.14, 3.14, 4000)), 1, 1j, -1, -1j].astype(dtype)
+    angle, slope = jax.jvp(own_settings(turns), (z,), (1j * z,))
+    assert np.abs(angle - np.angle(z) / (2 * np.pi)).max() < 2 * np.finfo(dtype).eps
+    np.testing.assert_allclose(slope, 1 / (2 * np.pi), rtol=1e-5)
+    assert jax.jvp(own_settings(turns), (0j,), (1j,)) == (0, 0)
+
+
+@pytest.mark.parametrize(("last", "marked"), [(jnp.exp, True), (jnp.sort, False)])
+def test_one_kernel_is_the_plain_loop_and_is_refused_for_a_sort(last, marked):
+    def loop(x, unused):
+        return last(jax.lax.scan(lambda mean, now: (mean / 2 + now, None), x[0], x)[0])
+
+    def fused(x):
+        return fusing.as_one_kernel(loop, x, x[0] + 1)
+
+    x = np.random.default_rng(0).normal(size=(50, 3))
+    np.testing.assert_allclose(jax.jit(jax.vmap(fused))(x[None])[0], loop(x, None), rtol=1e-12)
+    np.testing.assert_allclose(jax.jacrev(fused)(x), jax.jacrev(loop)(x, None), rtol=1e-12)
+    program = jax.jit(fused).lower(x).as_text()
+    assert ("xla_cpu_small_call" in program) == (marked and fusing.TESTED)
+
+
+def test_a_large_batch_is_dealt_out_and_comes_back_in_order():
+    frequencies = np.linspace(-0.4, 0.4, 2500).reshape(2, -1)
+    y = np.exp(2j * np.pi * frequencies[..., None] * np.arange(64))
+    fit = pps.estimate(y, 1, pps.HAF(), pps.GaussianNoise(frequencies + 1))
+    np.testing.assert_allclose(fit.coeffs[..., 1], frequencies, atol=1e-9)
+    np.testing.assert_allclose(fit.noise_variance, frequencies + 1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

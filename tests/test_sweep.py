@@ -204,6 +204,16 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path, monkeypatch):
     assert len(saved) == 86 and results.rows == quietly(study, chunk=7).rows
 
 
+@pytest.mark.filterwarnings("error:the scheduler")
+def test_a_scheduler_with_no_workers_says_so():
+    study = pps.Study(pps.Chirps(1, 16), {"HAF": pps.HAF()}, {"snr_db": [10]}, trials=4)
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        pytest.raises(UserWarning, match="no workers"),
+    ):
+        quietly(study, cluster=cluster.scheduler_address)
+
+
 class Level(pps.AbstractSignal):
     amplitude: float
 

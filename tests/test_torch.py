@@ -38,16 +38,19 @@ def test_a_tensor_keeps_its_type():
     assert wrap(jnp.sin)(torch.ones(3)).dtype == torch.float32
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "function",
     [
-        lambda y: pps.estimate(y, 2, pps.Polished(pps.HAF())).coeffs,
+        lambda y: pps.estimate(y, 2).coeffs,
+        lambda y: pps.decompose(y, components=1).waveform[0, 18:21],
         lambda y: pps.track_phase(y, pps.PhaseSmoother(0.5)).phase[:3],
     ],
-    ids=["estimate", "PhaseSmoother"],
+    ids=["estimate", "decompose", "PhaseSmoother"],
 )
 def test_gradcheck(function):
-    y = torch.tensor(records([0.1, 0.02, 2e-4], 17, 40), requires_grad=True)
+    torch.manual_seed(0)
+    y = torch.tensor(records([0.1, 0.1, 1e-3], 17, 40), requires_grad=True)
     assert torch.autograd.gradcheck(wrap(function), (y,), fast_mode=True, atol=1e-7)
 
 

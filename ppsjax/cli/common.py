@@ -15,6 +15,7 @@ import ppsjax as pps
 
 from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
+from ..io.selection import Reading as Reading
 
 Choice = TypeVar("Choice")
 
@@ -46,7 +47,6 @@ Modulation = Annotated[
 ]
 Speed = Annotated[float | None, option("Of the wave; light's, in m/s, by default.", panel="Range")]
 
-Reading = dict[str, Any]  # The keyword arguments of `read`.
 _READER_FLAGS = {
     "rate": Rate,
     "start": Start,

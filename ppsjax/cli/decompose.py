@@ -71,8 +71,8 @@ def decompose(
             arrays.save(
                 out,
                 named["waveform"],
-                named | ({"sample_rate": rate} if rate else {}),  # type: ignore[arg-type]
-                rate=rate,  # type: ignore[arg-type]
+                named | ({"sample_rate": rate} if rate else {}),
+                rate=rate,
             )
 
 

@@ -132,7 +132,8 @@ def _scans(file: Path, reading: Reading) -> "np.ndarray":
         return pps.read(file, **reading).samples
     except pps.ReadError:
         time_axis = 1 if reading["time_axis"] is None else reading["time_axis"]
-    return pps.read(file, **reading | {"channel": "all", "time_axis": time_axis}).samples.squeeze()  # type: ignore[arg-type]
+    reading = reading | {"channel": "all", "time_axis": time_axis}
+    return pps.read(file, **reading).samples.squeeze()
 
 
 def _tracker(

@@ -48,7 +48,7 @@ def schedule(
         gains.append(cross / (row @ cross + variance))
         doubts.append(TAU**2 * row @ cross)
         covariance = covariance - np.outer(gains[-1], cross)
-    return Schedule(blocks, *(np.float32(x) for x in (design[blocks], gains, doubts)))  # type: ignore[arg-type]
+    return Schedule(blocks, *(np.array(x, np.float32) for x in (design[blocks], gains, doubts)))
 
 
 def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> Survivors:
@@ -56,9 +56,10 @@ def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> S
     the concentration of its phase. The result is in order of cost."""
     count = len(start.cost)
 
-    def step(survivors: Survivors, now: Schedule) -> tuple[Survivors, None]:
+    def step(survivors: Survivors, block: tuple[Array, Schedule]) -> tuple[Survivors, None]:
+        samples, now = block
         wave = phasor(now.design @ survivors.parameters.T)
-        turned = turned_back(now.samples[:, None], wave)  # type: ignore[arg-type]
+        turned = turned_back(samples[:, None], wave)
         total = jax.lax.complex(stored(turned.real.sum(0)), stored(turned.imag.sum(0)))
         concentration = jnp.sqrt(abs2(total))
 
@@ -72,13 +73,13 @@ def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> S
         parameters = survivors.parameters[kept[:, 0] % count] + error * now.gain
         return Survivors(parameters, cost[:, 0]), None
 
-    return jax.lax.scan(step, start, plan._replace(samples=z[plan.samples]))[0]  # type: ignore[arg-type]
+    return jax.lax.scan(step, start, (z[plan.samples], plan))[0]
 
 
 def climb_all(
     z: Complex[Array, " samples"],
     design: Float[np.ndarray, "samples parameters"],
-    starts: Float[Array, "starts parameters"],
+    starts: Float[Array | np.ndarray, "starts parameters"],
     steps: int,
 ) -> tuple[Array, Array]:
     """Move many starts up |Σ z·exp(−2πj·design·parameters)|², and return them with its values.
@@ -93,5 +94,5 @@ def climb_all(
         slope = (across * along[:, :1] - along * across[:, :1]) / (power + 1e-30)
         return parameters + _DAMPING / TAU * slope, (parameters, power[:, 0])
 
-    visited, powers = jax.lax.scan(step, starts, length=steps)[1]
+    visited, powers = jax.lax.scan(step, jnp.asarray(starts), length=steps)[1]
     return visited[-1], powers[-1]

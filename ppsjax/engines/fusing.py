@@ -20,7 +20,7 @@ from ..models.checks import is_traced
 
 Result = TypeVar("Result")
 
-_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _SAFE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp complex concatenate
     convert_element_type copy custom_jvp_call div eq exp ge gt imag integer_pow iota is_finite jit
@@ -58,6 +58,6 @@ def as_one_kernel(function: Callable[..., Result], *args: PyTree) -> Result:
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     marked.defjvp(functools.partial(jax.jvp, plain))
-    can_mark = _TESTED and _is_safe(program.jaxpr) and not is_traced(program.consts)
+    can_mark = TESTED and _is_safe(program.jaxpr) and not is_traced(program.consts)
     results = (marked if can_mark else plain)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -47,16 +47,20 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     return (inverse, valid), (change, np.zeros(valid.shape, jax.dtypes.float0))
 
 
-def gram(design: Design, weights: Float[Array, "*batch n"]) -> Float[Array, "*batch p p"]:
+def gram(
+    design: Design, weights: Float[Array | np.ndarray, "*batch n"]
+) -> Float[Array, "*batch p p"]:
     """designᵀ·diag(weights)·design. A design on the host makes a whole batch one product."""
     count, size = design.shape
     if isinstance(design, np.ndarray):
         outer = (design[:, :, None] * design[:, None, :]).reshape(count, size * size)
-        return (weights @ outer).reshape(*weights.shape[:-1], size, size)
+        return jnp.matmul(weights, outer).reshape(*weights.shape[:-1], size, size)
     return (design.T * weights[..., None, :]) @ design
 
 
-def weighted_fit(design: Design, values: Float[Array, " n"], weights: Float[Array, " n"]) -> Array:
+def weighted_fit(
+    design: Design, values: Float[Array, " n"], weights: Float[Array | np.ndarray, " n"]
+) -> Array:
     """Weighted least squares, for a design whose columns are of order one."""
     ridge = 1e-9 * jnp.sum(weights) * jnp.eye(design.shape[1])
     return invert(gram(design, weights) + ridge) @ ((weights * values) @ design)

@@ -49,7 +49,9 @@ def refine_peak(
     return start + reach * at_maximum(height, x[None])[0]
 
 
-def tone_frequency(z: Complex[Array, "rows n"], scales: ArrayLike = (1.0,)) -> Array:  # type: ignore[assignment]
+def tone_frequency(
+    z: Complex[Array, "rows n"], scales: ArrayLike | tuple[float, ...] = (1.0,)
+) -> Array:
     """The frequency f in [−1/2, 1/2] at which the product of the rows' periodograms peaks, with
     row r read at scales[r]·f."""
     length, size = z.shape[-1], fft_size(4 * z.shape[-1])

@@ -1,5 +1,6 @@
 """Large symmetric systems on an image, by conjugate gradients."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,7 +50,8 @@ def _pooled(image: Array, rows: int, columns: int) -> Array:
     """Sums over blocks of this shape."""
     spare = ((0, -image.shape[0] % rows), (0, -image.shape[1] % columns))
     padded = jnp.pad(image, spare)
-    return sum(padded[i::rows, j::columns] for i in range(rows) for j in range(columns))  # type: ignore[return-value]
+    corners = (padded[i::rows, j::columns] for i in range(rows) for j in range(columns))
+    return functools.reduce(jnp.add, corners)
 
 
 def multigrid(weights: Links) -> Operator:

@@ -79,7 +79,7 @@ def as_levels(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Parameter
     return levels
 
 
-def as_band(band: ArrayLike | None, real: bool) -> Parameter | None:
+def as_band(band: ArrayLike | tuple[float, float] | None, real: bool) -> Parameter | None:
     """A band as (low, high) in cycles per sample, or None."""
     if band is None:
         return None

@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 def _flat(inputs: Inputs, flatten: Callable[..., PyTree]) -> Inputs:
     *batch, length = inputs.samples.shape
     samples, weights = flatten((inputs.samples, inputs.weights), tuple(batch), (length,))
-    return Inputs(samples, *flatten((inputs.noise, inputs.amplitude), tuple(batch), ()), weights)  # type: ignore[call-arg]
+    noise, amplitude = flatten((inputs.noise, inputs.amplitude), tuple(batch), ())
+    return Inputs(samples, noise, amplitude, weights)
 
 
 @compiled

@@ -132,14 +132,14 @@ def filter_parameters(
     expected = jax.eval_shape(start, jnp.arange(y.shape[-1], dtype=float)).shape
     if start.batch_shape or y.shape != expected:
         raise ValueError(f"y must be one record of shape {expected}, not {y.shape}; use jax.vmap")
-    return _filter(start, variances.as_vector()[0], y, widen(noise.power))  # type: ignore[arg-type]
+    return _filter(start, variances.as_vector()[0], widen(y), widen(noise.power))
 
 
 @eqx.filter_jit
 @own_settings
 def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple[Signal, Array]:
     vector, rebuild = start.as_vector()
-    y = widen(y).reshape(-1, y.shape[-1]).T[..., None]
+    y = y.reshape(-1, y.shape[-1]).T[..., None]
     belief = Belief(vector[None], jnp.diag(1 / variances)[None], jnp.zeros(1))
     times, present = jnp.arange(len(y), dtype=float)[:, None], jnp.isfinite(y)
 

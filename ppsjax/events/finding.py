@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, Unpack
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from ..engines.staging import cores
 from ..estimators.arguments import as_samples
 from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
-from ..io.selection import Selection, select
+from ..io.selection import Reading, Selection, select
 from ..models.checks import require_integer
 from . import repeats
 from .baseband import Capture
@@ -43,7 +43,7 @@ def find(
     order: int | None = None,
     sample_rate: float | None = None,
     progress: bool = False,
-    **reading: int | str | bool | None,
+    **reading: Unpack[Reading],
 ) -> Events:
     """Find every chirp in a capture of any length, and fit each with `decompose`.
 
@@ -66,8 +66,9 @@ def find(
         0 events
     """
     if isinstance(capture, str | os.PathLike):
-        rate = {} if sample_rate is None else {"rate": sample_rate}
-        source = from_file(select(capture, **(reading | rate)))  # type: ignore[arg-type]
+        if sample_rate is not None:
+            reading["rate"] = sample_rate
+        source = from_file(select(capture, **reading))
     elif reading:
         raise TypeError(f"{', '.join(reading)} applies only to a file")
     else:

@@ -47,7 +47,7 @@ def format_of(path: Path) -> str:
         kind
         for kind, suffix in (SUFFIXES | {"json": (".json", ".jsonl")}).items()
         if name.endswith(suffix)
-    )  # type: ignore[dict-item]
+    )
     if kind := next(by_suffix, None):
         return kind
     raise ValueError(

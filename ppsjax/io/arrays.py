@@ -1,5 +1,6 @@
 """Arrays out, in the format that a file's name gives."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ def require_output(path: Path, suffixes: tuple[str, ...], source: Path) -> None:
 def save(
     path: Path,
     main: np.ndarray,
-    named: dict[str, np.ndarray],
+    named: Mapping[str, np.ndarray | float],
     label: str = "",
     rate: float | None = None,
 ) -> None:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -65,26 +66,33 @@ class Selection:
         return list(zip(edges, edges[1:]))
 
 
-def select(
-    path: str | os.PathLike[str],
-    *,
-    start: Position = None,
-    stop: Position = None,
-    rate: float | str | None = None,
-    format: str | None = None,
-    variable: str | None = None,
-    channel: int | str | None = None,
-    iq: bool = False,
-    time_axis: int | None = None,
-    decimal: str | None = None,
-) -> Selection:
-    """Open a file and check the choices, which are those of `read`. No sample is read yet."""
+class Reading(TypedDict, total=False):
+    """The options of `read`."""
+
+    start: Position
+    stop: Position
+    rate: float | str | None
+    format: str | None
+    variable: str | None
+    channel: int | str | None
+    iq: bool
+    time_axis: int | None
+    decimal: str | None
+
+
+def select(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Selection:
+    """Open a file and check the choices. No sample is read yet."""
+    if unknown := reading.keys() - Reading.__annotations__.keys():
+        raise TypeError(f"{', '.join(sorted(unknown))} is not an option of read")
+    start, stop, rate = reading.get("start"), reading.get("stop"), reading.get("rate")
+    time_axis, decimal = reading.get("time_axis"), reading.get("decimal")
     path = Path(path)
     with naming(path):
         if time_axis not in (None, 0, 1) or decimal not in (None, ".", ","):
             raise ReadError('--time-axis takes 0 or 1, and --decimal takes "." or ","')
-        format = format and format.lower().lstrip(".")
-        source = open_source(path, Hints(format, variable, time_axis, decimal, rate is not None))
+        format = (reading.get("format") or "").lower().lstrip(".") or None
+        hints = Hints(format, reading.get("variable"), time_axis, decimal, rate is not None)
+        source = open_source(path, hints)
         sample_rate = _sample_rate(path, source.sample_rate, rate)
         first = 0 if start is None else parse_position(start, sample_rate, "--start")
         last = source.length if stop is None else parse_position(stop, sample_rate, "--stop")
@@ -95,7 +103,8 @@ def select(
                 f"--start and --stop give samples {first} to {last}, "
                 f"but need start < stop ≤ {source.length}"
             )
-        return Selection(path, source, sample_rate, first, last, _picker(source, channel, iq))
+        pick = _picker(source, reading.get("channel"), reading.get("iq", False))
+        return Selection(path, source, sample_rate, first, last, pick)
 
 
 def _at_the_cut(path: Path, source: Source, last: int) -> int:

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..io.recording import Recording
-from ..io.selection import select
+from ..io.selection import Reading, select
 from .spectrogram import Scales, Spectrogram, draw_track, zoom
 from .style import COLOURS, literal, panels
 
@@ -62,7 +62,7 @@ def events_figure(
 def plot_events(
     capture: str | os.PathLike[str] | Recording | ArrayLike,
     events: Sequence["Event"],
-    **reading: int | str | bool | None,
+    **reading: Unpack[Reading],
 ) -> Figure:
     """Draw a capture's spectrogram, with each event's stretch and its harmonics' tracks.
 
@@ -81,7 +81,7 @@ def plot_events(
     outlines = list(map(Outline.of, events))
     rate = events[0].sample_rate if events else None
     if isinstance(capture, str | os.PathLike):
-        part = select(capture, **reading)  # type: ignore[arg-type]
+        part = select(capture, **reading)
         return events_figure(
             part.load, part.first, part.last, rate or part.sample_rate, outlines, part.path.name
         )

@@ -55,14 +55,14 @@ class Case(eqx.Module):
     noise: AbstractNoise
     told: AbstractNoise | None
     method: Any
-    seed: Array
-    snr_db: Array
+    seed: Array | np.ndarray
+    snr_db: Array | np.ndarray
     captured: str = eqx.field(default="", static=True)  # A change here makes JAX trace again.
 
     @own_settings
     def trials(self, numbers: Array) -> Trial:
         """Each trial depends on the seed, the point and its own number alone."""
-        key: PRNGKeyArray = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        key: PRNGKeyArray = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
         amplitude = jnp.sqrt(self.noise.power * 10 ** (self.snr_db / 10))
         return jax.vmap(
             lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
@@ -196,8 +196,8 @@ class Study:
             as_parameters(noise),
             as_parameters(noise) if self.noise_known else kind,
             pinned(self._apply(self.methods[label], "method", point)),
-            np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),  # type: ignore[arg-type]
-            np.asarray(point["snr_db"], np.float64),  # type: ignore[arg-type]
+            np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),
+            np.asarray(point["snr_db"], np.float64),
             self.captured(),
         )
 

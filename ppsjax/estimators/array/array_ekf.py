@@ -179,7 +179,7 @@ class ArrayEKF(AbstractArrayMethod):
         assert state.geometry is not None
         return _update(
             state,
-            as_chunk(y, (*state.scale.shape, len(state.geometry.reach)), state.real),  # type: ignore[arg-type]
+            as_chunk(y, (*state.scale.shape, len(state.geometry.reach)), state.real),
         )
 
     def _run(
@@ -298,7 +298,7 @@ def _init(
 
 @eqx.filter_jit
 @own_settings
-def _update(state: ArrayFilterState, y: Array) -> tuple[ArrayFilterState, ArrayTrace]:
+def _update(state: ArrayFilterState, y: Parameter) -> tuple[ArrayFilterState, ArrayTrace]:
     batch, geometry = state.scale.shape, state.geometry
     assert geometry is not None
     state, y = regroup((replace(state, geometry=None), y), len(batch), (-1,))

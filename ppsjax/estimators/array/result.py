@@ -86,11 +86,8 @@ def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact
     sine = jnp.clip(sine, -1 + jnp.finfo(sine.dtype).eps, 1 - jnp.finfo(sine.dtype).eps)
     # Near endfire the angle goes as the root of the sine's error, so the slope is limited.
     cosine_squared = jnp.maximum(1 - sine**2, jnp.sqrt(sine_variance))
-    levels = found.levels
-    if candidate.log_likelihood is not None:
-        levels = levels._replace(log_likelihood=candidate.log_likelihood)
     fit = ArrayFit(
-        **levels.in_user_units(flat)._asdict(),
+        **found.levels.in_user_units(flat, candidate.log_likelihood)._asdict(),
         coeffs=jnp.where(failed, jnp.nan, coeffs),
         covariance=jnp.where(found.valid, (covariance + covariance.T) / 2, jnp.inf),
         misfit=found.misfit,

@@ -43,7 +43,7 @@ class _Request(eqx.Module):
     components: int = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
     whitens: bool = eqx.field(static=True)
-    band: Array
+    band: Array | np.ndarray
 
 
 def decompose(
@@ -94,7 +94,7 @@ def decompose(
         components,
         None if order is None else checked,
         whitens,
-        band_or_all(as_band(band, not jnp.iscomplexobj(y))),  # type: ignore[arg-type]
+        band_or_all(as_band(band, not jnp.iscomplexobj(y))),
     )
 
     inputs, _ = padded(Inputs(y, as_parameters(noise), None, None))
@@ -122,7 +122,7 @@ def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
     """One record."""
     order = request.order
-    record = prepare(*inputs, least=_SHORTEST // 2)  # type: ignore[arg-type]
+    record = prepare(*inputs, least=_SHORTEST // 2)
     scene = Scene.of(record, request.band, request.whitens, offsets=order is None or order >= 2)
     laws = Laws.of(order)
 

@@ -39,7 +39,7 @@ class Hint(eqx.Module):
 def decompose_near(y: Array, hint: Hint) -> Parts:
     """The parts of one complex record, of which the first to be fitted grows from the hint."""
     record = prepare(y, GaussianNoise(), None, None, least=_LEAST_SAMPLES)
-    scene = Scene.of(record, jnp.asarray(band_or_all(None)), whitens=False, offsets=False)
+    scene = Scene.of(record, band_or_all(None), whitens=False, offsets=False)
     laws = Laws.of(hint.order)
     if hint.order is None:
         laws = laws._replace(least_degree=jnp.asarray(hint.least_degree))

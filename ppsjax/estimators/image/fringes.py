@@ -48,4 +48,5 @@ def _filtered(z: Complex[Array, "rows columns"], window: int) -> Array:
 
 def fringe_filter(z: Complex[Array, "rows columns"]) -> Array:
     """The part of the image that is locally coherent. It is near zero where there is only noise."""
-    return sum(_filtered(z, window) for window in _WINDOWS) / len(_WINDOWS)  # type: ignore[return-value]
+    small, large = (_filtered(z, window) for window in _WINDOWS)
+    return (small + large) / 2

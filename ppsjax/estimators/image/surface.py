@@ -40,7 +40,7 @@ class _Rings(NamedTuple):
     """Cosine coefficients, grouped by their eigenvalue."""
 
     eigenvalue: Array
-    count: Array  # type: ignore[assignment]
+    size: Array  # How many it holds.
     power: Array  # Summed.
 
 
@@ -65,10 +65,10 @@ def _likeliest_prior(rings: _Rings, noise: Array, known: bool, smoothness: Array
     powers = jnp.asarray(np.repeat(_POWERS, len(_CUTOFFS)), dtype)
     cutoffs = jnp.asarray(np.tile(_CUTOFFS, len(_POWERS)), dtype)
     log_shape = jax.nn.softplus(powers[:, None] * jnp.log(cutoffs[:, None] / rings.eigenvalue))
-    total = jnp.sum(rings.count)
+    total = jnp.sum(rings.size)
     scaled = jnp.exp(-log_shape) @ rings.power / total + 1e-14
     level = noise + 0 * scaled if known else scaled
-    best = jnp.argmin(log_shape @ rings.count / total + jnp.log(level) + scaled / level)
+    best = jnp.argmin(log_shape @ rings.size / total + jnp.log(level) + scaled / level)
     return Prior(cutoffs[best], powers[best], level[best])
 
 
@@ -127,10 +127,10 @@ def _variance(prior: Prior, rings: _Rings, concentration: Image) -> Image:
     dtype = concentration.dtype
     precision = prior.precision(rings.eigenvalue)
     levels = jnp.asarray(_LEVELS, dtype)
-    table = (1 / levels + (1 / (levels[:, None] + precision)) @ rings.count) / concentration.size
+    table = (1 / levels + (1 / (levels[:, None] + precision)) @ rings.size) / concentration.size
 
     # The surroundings are as wide as the smoothing. A border pixel has only half of them.
-    kept = (1 + (1 / (1 + precision)) @ rings.count) / concentration.size
+    kept = (1 + (1 / (1 + precision)) @ rings.size) / concentration.size
     spectrum = grids.laplacian_spectrum(concentration)
     near = grids.from_cosines(
         grids.to_cosines(concentration) * jnp.exp(-spectrum / (8 * jnp.pi * kept))

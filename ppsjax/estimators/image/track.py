@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ...engines import grids
 from ...engines.batching import flat_call, one_by_one, regroup
 from ...engines.compiling import compiled
-from ...models.checks import parameter, require_positive, require_range
+from ...models.checks import Parameter, parameter, require_positive, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, turns
 from ..arguments import as_levels, as_samples, flatten, require_broadcast
@@ -21,6 +21,8 @@ from ..summary import Summarised
 from . import edges, reliability, surface
 from .fringes import fringe_filter
 from .unwrapping import whole_cycles
+
+_Named = dict[str, Parameter | None]
 
 _SMALLEST_SIDE = 8
 _SMALLEST_REGION = 24  # Pixels. Noise leaves no island so large.
@@ -127,20 +129,20 @@ def track_image(
     maps = {"weights": weights, "coherence": coherence, "amplitude": amplitude}
     levels = {name: _as_map(value, name, z.shape) for name, value in maps.items()}
     require_range("coherence", levels["coherence"], 0, 1)
-    return _track_all(_Given(z, **levels, variance=noise.variance, smoothness=smoothness))  # type: ignore[arg-type]
+    return _track_all(z, levels, {"variance": noise.variance, "smoothness": smoothness})
 
 
-def _as_map(values: ArrayLike | None, name: str, shape: tuple[int, ...]) -> Array | None:
+def _as_map(values: ArrayLike | None, name: str, shape: tuple[int, ...]) -> Parameter | None:
     """A map in which NaN, as on the host it often does, masks a pixel."""
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         values = np.where(np.isnan(values), 0, values)
-    return None if values is None else as_levels(values, name, shape)  # type: ignore[return-value]
+    return None if values is None else as_levels(values, name, shape)
 
 
 @compiled
-def _track_all(given: _Given) -> PhaseImage:
-    batch, shape = given.z.shape[:-2], given.z.shape[-2:]
-    flat = _Given(*flatten(given[:4], batch, shape), *flatten(given[4:], batch))
+def _track_all(z: Parameter, maps: _Named, numbers: _Named) -> PhaseImage:
+    batch, shape = z.shape[:-2], z.shape[-2:]
+    flat = _Given(**flatten({"z": z, **maps}, batch, shape), **flatten(numbers, batch))
 
     def each(flat: _Given, _: None) -> PhaseImage:
         return one_by_one(_track, flat, widest=2**21 // (shape[0] * shape[1]))

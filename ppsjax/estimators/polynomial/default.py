@@ -15,6 +15,7 @@ from ...engines.escalation import Widths, revise
 from ...engines.linalg import total
 from ...engines.peak import band_or_all
 from ...engines.staging import stage, stage_for_some
+from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
 from ...models.numerics import abs2
@@ -37,8 +38,8 @@ class Request(eqx.Module):
     goal: plan.Goal
     plain: bool = eqx.field(static=True)  # Whether to stop at the plain model.
     whitens: bool = eqx.field(static=True)  # Whether to look for colour in the noise.
-    band: Array | None
-    length: Array | None  # Samples from here on are padding.
+    band: Parameter | None
+    length: Parameter | None  # Samples from here on are padding.
 
 
 class _Begun(NamedTuple):
@@ -72,7 +73,7 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
 def _begin(inputs: Inputs, settings: tuple[plan.Goal, Array | None]) -> _Begun:
     """Stage 1: make the records safe, and try the quick search."""
     goal, band = settings
-    records = jax.vmap(functools.partial(prepare, least=goal.order + 2))(*inputs)  # type: ignore[arg-type]
+    records = jax.vmap(functools.partial(prepare, least=goal.order + 2))(*inputs)
     data = plan.to_search(_as_white(records), goal.order, band)
     best = plan.search_quickly(data, goal)
     return _Begun(records, data, best, ~best.convincing & (records.fault == Status.OK))

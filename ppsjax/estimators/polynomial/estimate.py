@@ -85,8 +85,8 @@ def estimate(
             Goal(order, method.slow_prior, real),
             method.plain,
             whitens,
-            as_band(band, real),  # type: ignore[arg-type]
-            length,  # type: ignore[arg-type]
+            as_band(band, real),
+            length,
         )
         return call_staged(fit_default, inputs, request)
     if band is not None:
@@ -102,7 +102,7 @@ def _fit_in_one_stage(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> F
 def _fit(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> Fit:
     """Any method but the default, on a flat batch."""
     method, order = settings
-    records = jax.vmap(functools.partial(prepare, least=order + 2))(*inputs)  # type: ignore[arg-type]
+    records = jax.vmap(functools.partial(prepare, least=order + 2))(*inputs)
     candidate = method.fit(records, order)
     if not method.skips_missing:
         gaps = first_fault((jnp.any(jnp.isnan(inputs.samples), axis=-1), Status.MISSING_SAMPLES))

@@ -44,13 +44,15 @@ def left_behind(scans: Scans, phase: Array, quantisation: float) -> Bool[Array, 
         chance = _SIGMAS * noise[:, None] * jnp.sqrt(mass / 2)
         return jnp.any(excess > (share + quantisation) * signal + chance, axis=-1)
 
-    whole = (x[:, None] for x in (mass, total(part_across), signal * mass))
+    all_mass, all_across, all_signal = (
+        x[:, None] for x in (mass, total(part_across), signal * mass)
+    )
     part_signal = jnp.maximum(part_power - part_mass * noise[:, None], part_mass * signal[:, None])
     along = total(weights * turned.real) / mass
     expected = _LEAST_ALONG * math.exp(-quantisation) * jnp.sqrt(signal)
     told_sign = scans.amplitude is not None and jnp.any(scans.amplitude < 0, axis=-1)
     return (
-        too_far_across(*whole, _ACROSS_SHARE)  # type: ignore[arg-type, call-arg]
+        too_far_across(all_mass, all_across, all_signal, _ACROSS_SHARE)
         | too_far_across(part_mass, part_across, part_signal, _ACROSS_SHARE_OF_A_PART)
         | ((along < expected - jnp.sqrt(noise / mass)) & ~jnp.asarray(told_sign))
     )

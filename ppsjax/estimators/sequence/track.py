@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...engines.batching import flat_call, regroup
+from ...models.checks import Parameter
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import own_settings
 from ..arguments import as_samples, as_weights, flatten, require_broadcast
@@ -75,19 +76,20 @@ def track_phase(
     require_broadcast("amplitude", amplitude, z.shape)
     require_broadcast("noise", noise, z.shape[:-1])
     weights = as_weights(weights, z.shape, method)
-    return _track(_Given(z, amplitude, weights, noise.variance), method)  # type: ignore[arg-type]
+    return _track((z, amplitude, weights), noise.variance, method)
 
 
 @eqx.filter_jit
 @own_settings
-def _track(given: _Given, method: AbstractTracker) -> Track:
-    batch = given.z.shape[:-1]
-    by_sample = flatten((given.z, given.amplitude, given.weights), batch, given.z.shape[-1:])
-    return regroup(
-        flat_call(_run, _Given(*by_sample, flatten(given.variance, batch)), method),  # type: ignore[call-arg]
-        1,
-        batch,  # type: ignore[call-arg]
-    )
+def _track(
+    by_sample: tuple[Parameter, Parameter | None, Parameter | None],
+    variance: Parameter | None,
+    method: AbstractTracker,
+) -> Track:
+    batch, length = by_sample[0].shape[:-1], by_sample[0].shape[-1:]
+    z, amplitude, weights = flatten(by_sample, batch, length)
+    given = _Given(z, amplitude, weights, flatten(variance, batch))
+    return regroup(flat_call(_run, given, method), 1, batch)
 
 
 def _prepare(given: _Given) -> tuple[_Given, Array, Array]:
@@ -134,4 +136,4 @@ def _run(given: _Given, method: AbstractTracker) -> Track:
         found = found._replace(log_likelihood=found.log_likelihood - rescaling)
     variance = scans.variance[:, 0] * scale * scale
     found, variance = jax.vmap(blank)((found, variance), fault != Status.OK)
-    return Track(*found, variance, Status(either(fault, verdict)))  # type: ignore[arg-type]
+    return Track(**found._asdict(), noise_variance=variance, status=Status(either(fault, verdict)))

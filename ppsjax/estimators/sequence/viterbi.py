@@ -210,7 +210,7 @@ class Viterbi(AbstractTracker):
         if amplitude is None and state.power is None:
             raise ValueError("give update an amplitude, or init the mean power")
         require_broadcast("amplitude", parameter(amplitude), z.shape)
-        return _update(self, state, z, parameter(amplitude))  # type: ignore[arg-type]
+        return _update(self, state, z, parameter(amplitude))
 
     @own_settings
     def flush(self, state: ViterbiState) -> Float[Array, "*batch lag"]:
@@ -225,12 +225,12 @@ class Viterbi(AbstractTracker):
 @eqx.filter_jit
 @own_settings
 def _update(
-    method: Viterbi, state: ViterbiState, z: Array, amplitude: Array | None
+    method: Viterbi, state: ViterbiState, chunk: Parameter, given: Parameter | None
 ) -> tuple[ViterbiState, Array]:
     batch = state.count.shape
-    dtype = z.real.dtype
     state = regroup(state, len(batch), (-1,))
-    z, amplitude = flatten((z, amplitude), batch, z.shape[-1:])
+    z, amplitude = flatten((chunk, given), batch, chunk.shape[-1:])
+    dtype = z.real.dtype
     present = jnp.isfinite(z) & (True if amplitude is None else jnp.isfinite(amplitude))
 
     unit = jnp.sqrt(state.variance)[:, None]  # Working at unit noise keeps float32 in range.

@@ -98,11 +98,8 @@ def assess(
     departs = coloured | offset | (found.misfit > 1) | found.fades
     adequate = followed & alone & ~(audible & departs)
 
-    levels = found.levels
-    if candidate.log_likelihood is not None:
-        levels = levels._replace(log_likelihood=candidate.log_likelihood)
     fit = Fit(
-        **levels.in_user_units(record)._asdict(),
+        **found.levels.in_user_units(record, candidate.log_likelihood)._asdict(),
         coeffs=jnp.where(failed, jnp.nan, coeffs),
         covariance=jnp.where(found.valid, (covariance + covariance.T) / 2, jnp.inf),
         misfit=jnp.maximum(found.misfit, slow_misfit),

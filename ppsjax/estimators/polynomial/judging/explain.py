@@ -21,13 +21,14 @@ class Levels(NamedTuple):
     noise: AbstractNoise
     log_likelihood: Array
 
-    def in_user_units(self, record: Records) -> "Levels":
-        """Undo the record's scaling."""
+    def in_user_units(self, record: Records, log_likelihood: Array | None = None) -> "Levels":
+        """Undo the record's scaling. A filter's own `log_likelihood` stands in for the fit's."""
+        log_likelihood = self.log_likelihood if log_likelihood is None else log_likelihood
         dimensions = jnp.sum(record.weights) * (1 if record.real else 2)
         return Levels(
             jnp.abs(self.amplitude) * record.scale,
             self.noise.rescaled(record.scale),
-            self.log_likelihood - dimensions * jnp.log(record.scale),
+            log_likelihood - dimensions * jnp.log(record.scale),
         )
 
 

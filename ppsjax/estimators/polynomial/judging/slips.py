@@ -63,7 +63,7 @@ def weigh_slips(
     turned = base.weights * demodulate(z, coeffs)
     if nodes < len(z):
         turned = block_sums(turned, nodes, length)
-    found, powers = climb_all(turned.astype(jnp.complex64), design, slips, _STEPS)  # type: ignore[arg-type]
+    found, powers = climb_all(turned.astype(jnp.complex64), design, slips, _STEPS)
 
     best = jnp.argmax(powers)
     apart = jnp.max(jnp.abs((found - found[best])[:, 1:] @ design[:, 1:].T), axis=-1) > 0.45

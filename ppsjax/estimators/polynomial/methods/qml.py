@@ -92,7 +92,7 @@ def _regression(frequency: Array, order: int, length: int, width: Array) -> Arra
         return jnp.zeros(1)
     n = _frame_centres(length)
     whole = ((n >= width / 2) & (n <= length - 1 - width / 2)).astype(float)
-    fitted = weighted_fit(basis.orthonormal(order - 1, length)[n], frequency, whole)  # type: ignore[arg-type]
+    fitted = weighted_fit(basis.orthonormal(order - 1, length)[n], frequency, whole)
     powers = basis.to_monomial(order - 1, length) @ fitted
     return jnp.append(0, powers / np.arange(1, order + 1))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ....engines.smoothing import Stretch
 from ....engines.staging import padded_length
@@ -33,11 +33,13 @@ class Scene(eqx.Module):
     offsets: bool = eqx.field(static=True)  # A constant is a nuisance.
 
     @staticmethod
-    def of(record: Records, band: Array, whitens: bool, offsets: bool) -> "Scene":
+    def of(record: Records, band: ArrayLike, whitens: bool, offsets: bool) -> "Scene":
         """`whitens` says whether a white noise model may be overruled."""
         coloured = not record.noise.white and not record.noise.known
         whitens = coloured or (whitens and record.gaussian)
-        return Scene(record.samples, record.weights, record.noise, band, whitens, offsets)
+        return Scene(
+            record.samples, record.weights, record.noise, jnp.asarray(band), whitens, offsets
+        )
 
     @property
     def real(self) -> bool:

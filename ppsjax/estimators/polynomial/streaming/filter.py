@@ -124,7 +124,7 @@ class AbstractFilter(AbstractMethod):
         Returns:
             The new state, and the estimates after each sample.
         """
-        return _update(self, state, as_chunk(y, state.scale.shape, state.real))  # type: ignore[arg-type]
+        return _update(self, state, as_chunk(y, state.scale.shape, state.real))
 
     def _run(self, records: Records, order: int) -> tuple[FilterState, Trace | None]:
         """Start on the head of each record, and filter the rest."""
@@ -216,7 +216,7 @@ def _init(
 
 @eqx.filter_jit
 @own_settings
-def _update(method: AbstractFilter, state: FilterState, y: Array) -> tuple[FilterState, Trace]:
+def _update(method: AbstractFilter, state: FilterState, y: Parameter) -> tuple[FilterState, Trace]:
     batch = state.scale.shape
     state = regroup(state, len(batch), (-1,))
     chunk = scaled_chunk(flatten(y, batch, y.shape[-1:]), state.scale)
