@@ -54,6 +54,10 @@ def test_each_call_is_one_event_with_its_harmonics(night):
 def test_noise_hum_and_silence_hold_none():
     assert not pps.find(background(), sample_rate=RATE)
     assert not pps.find(np.zeros(5000), sample_rate=RATE)
+    y = np.random.default_rng(0).normal(size=100_000)
+    y[50_000:53_000] *= 10
+    y[::7000] += 80
+    assert not pps.find(y, sample_rate=RATE), "a burst and clicks"
 
 
 def test_calls_at_one_time_are_separate_and_a_band_picks_one():
@@ -74,6 +78,24 @@ def test_each_sweep_is_an_event(slopes):
     np.testing.assert_allclose([event.start for event in events], 1024 * np.arange(8), atol=8)
     rates = [event.chirp_rate_hz_per_s for event in events]
     np.testing.assert_allclose(rates, slopes * 0.4 / 1024, rtol=1e-3)
+
+
+@pytest.mark.parametrize("period", [128, 300])
+def test_quick_sweeps_that_fill_the_spectrogram_are_not_taken_for_its_floor(period):
+    frequency = np.tile(np.linspace(0.05, 0.35, period), 20)
+    y = np.cos(2 * np.pi * np.cumsum(frequency))
+    events = pps.find(y + np.random.default_rng(0).normal(0, 0.2, len(y)), sample_rate=1)
+    rates = np.array([event.chirp_rate_hz_per_s for event in events])
+    assert len(events) <= 21 and np.sum(np.abs(rates * period / 0.3 - 1) < 0.03) >= 18
+
+
+@pytest.mark.parametrize("deviation", [0, 1e-3])
+def test_a_clean_pulse_keeps_its_order_and_its_snr(deviation):
+    y, n = hiss(np.random.default_rng(0), 20_000, deviation**2), np.arange(2000)
+    y[9000:11_000] += np.exp(2j * np.pi * (0.1 * n + 2.5e-5 * n**2))
+    (event,) = pps.find(y, sample_rate=1)
+    assert event.order == 2 and event.chirp_rate_hz_per_s == pytest.approx(5e-5, rel=1e-3)
+    assert event.snr_db == pytest.approx(60, abs=2) if deviation else event.snr_db > 60
 
 
 def test_pulses_under_the_noise_are_found_and_fitted():

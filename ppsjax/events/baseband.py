@@ -27,6 +27,7 @@ _LEAST_REAL_STEP = 2  # A real signal fills only half of the band.
 _USABLE_BAND = 0.2  # Of the low rate: how far the track may be from its guide.
 _PLAIN_NOISE = 2.0  # Times the noise along the track. Anything louder is turned down to that.
 _HUM_EXCESS = 4.0
+_CLEAR = 25.0  # A log-likelihood ratio. The best linear chirp in 512 samples of noise has about 14.
 _SHORTEST = 16  # Samples.
 _LONGEST_TRUSTED = 512  # Samples over which a voice's harmonics stay in step.
 _LEAST_TRUSTED = 4.0  # Samples at the low rate.
@@ -135,17 +136,22 @@ def _phase_of(frequency: np.ndarray) -> np.ndarray:
     return np.cumsum(frequency) - frequency / 2 - np.gradient(frequency, edge_order=2) / 12
 
 
+def _floor_at(floor: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    place = frequency * len(floor)
+    below = np.floor(place).astype(int)
+    left, right = floor.take(below, mode="wrap"), floor.take(below + 1, mode="wrap")
+    return left + (right - left) * (place - below)
+
+
+def _along(floor: np.ndarray, track: np.ndarray) -> float:
+    """The typical noise at the frequencies of a track."""
+    return float(np.median(_floor_at(floor, track[:: max(len(track) // 64, 1)])))
+
+
 def _gain(floor: np.ndarray, frequency: np.ndarray, track: np.ndarray) -> np.ndarray:
     """At each `frequency`, what brings rumble and hum down to the noise along a track."""
 
-    def floor_at(frequency: np.ndarray) -> np.ndarray:
-        place = frequency * len(floor)
-        below = np.floor(place).astype(int)
-        left, right = floor.take(below, mode="wrap"), floor.take(below + 1, mode="wrap")
-        return left + (right - left) * (place - below)
-
-    level = np.median(floor_at(track[:: max(len(track) // 64, 1)]))
-    excess = np.maximum(floor_at(frequency) / (_PLAIN_NOISE * level), 1)
+    excess = np.maximum(_floor_at(floor, frequency) / (_PLAIN_NOISE * _along(floor, track)), 1)
     # A hum is narrower than a bin, and so stands higher than the floor shows.
     return 1 / np.sqrt(excess * np.minimum(excess, _HUM_EXCESS))
 
@@ -205,18 +211,30 @@ def fit_along(
     energies *= energies > power.sum(axis=1) / 2
     if not energies.max() > 0:
         return None
-    chirp = _raised(parts, int(np.argmax(energies)), step, guide, turn)
+    which = int(np.argmax(energies))
+    if not _stands_clear(parts, which):
+        return None
+    chirp = _raised(parts, which, step, guide, turn)
     chirp = chirp._replace(
         start=start + chirp.start,
         envelope=chirp.envelope / _gain(floor, chirp.frequency, course.frequency),
         order=chirp.order if degree <= most else -1,
-        noise=chirp.noise / (4 if real else 1),
+        # The fit's noise holds other calls and edges' ringing; the floor may hold this call.
+        noise=min(chirp.noise / (4 if real else 1), _along(floor, chirp.frequency)),
     )
     # A law that is continued through the noise may leave the band. One that sweeps the whole band
     # again and again is a single chirp to the samples, but a train of sweeps to its user.
     in_band = (chirp.frequency >= (0 if real else -0.5)) & (chirp.frequency <= 0.5)
     valid = chirp.start + np.flatnonzero(in_band)
     return chirp.cut(int(valid[0]), int(valid[-1]) + 1) if len(valid) > _SHORTEST else None
+
+
+def _stands_clear(parts: Parts, which: int) -> bool:
+    """Whether a component is more than the noise within its own extent. The fit takes the noise to
+    be steady, so it may take a part of a burst for a chirp."""
+    held = slice(*parts.extent[which])
+    left = np.nan_to_num(np.abs(parts.residual[held]) ** 2)
+    return bool(np.sum(np.asarray(parts.envelope[which, held]) ** 2) > _CLEAR * left.mean())
 
 
 def _straightest(frequency: np.ndarray, order: int) -> np.ndarray:
@@ -243,7 +261,9 @@ def _raised(parts: Parts, which: int, step: int, guide: np.ndarray, turn: np.nda
         return np.interp(place, held, values[which, held])
 
     # The law goes on where the envelope is zero, so the phase is its frequency's integral.
-    law = interpolate.CubicSpline(held, np.unwrap(parts.frequency[which, held], period=1))
+    frequency = np.unwrap(parts.frequency[which, held], period=1)
+    frequency -= np.rint(np.median(frequency - parts.frequency[which, held]))
+    law = interpolate.CubicSpline(held, frequency)
     rough = law.antiderivative()
     offset = np.angle(parts.waveform[which, held] @ np.exp(-2j * np.pi * rough(held)))
 

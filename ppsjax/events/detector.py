@@ -10,16 +10,24 @@ import numpy as np
 from scipy import ndimage
 
 from . import cells
-from .floor import steady_floor, swell
+from .floor import sparsest_rate, steady_floor, swell
 
 BLOCK = 2**17
 MARGIN = 2**12  # On each side of a block: eight long hops, in which the paths' memory fills.
 
 # The short window follows a sweep of the whole sample rate in 1,024 samples. The long one is for
-# weak signals that change slowly.
+# weak signals that change slowly. The steep one follows such a sweep in 128 samples; it is dear, so
+# it is used only in a block that shows signs of one.
+STEEP_WINDOW = 64
 SHORT_WINDOW = 128
 LONG_WINDOW = 1024
-_RATES = {SHORT_WINDOW: 4, LONG_WINDOW: 1}
+_RATES = {STEEP_WINDOW: 8, SHORT_WINDOW: 4, LONG_WINDOW: 1}
+_LEAST_STEEP = 2  # Steps of the steep window's rate. The short one follows anything slower.
+_SUSPICIOUS_SWELL = 3.0
+_PROBE = (
+    8,
+    512,
+)  # Stretches of a block, and their samples, that show whether steep sweeps fill it.
 
 # A cell scores its magnitude over the noise's, times the slope and less the bias. Noise then loses
 # on any path, and a signal gains from 4.5 dB in a cell.
@@ -33,6 +41,7 @@ _LOUD = 30.0  # Times the floor: a cell that counts by itself, as those of a ver
 # share of its power to be more than that.
 _SKIRTS = ((2, 1.0), (5, 0.4), (10, 0.1))
 _LOWEST_BIN = 2  # Under this a real signal overlaps its own mirror image.
+_FINE_FLOOR = 12 * LONG_WINDOW  # In fewer samples, a chirp would pass for the long window's floor.
 _SAME_FRAMES = 8  # A long window's peak this near to a short one's is the same signal.
 
 
@@ -70,27 +79,34 @@ class _Map(NamedTuple):
     ratio: np.ndarray  # The same over the floor's.
     marked: np.ndarray  # (frames, bins)
     floor: np.ndarray  # (bins,)
+    swell: np.ndarray  # (all frames, bins)
 
 
-def _heard_by_cells(steady: np.ndarray, reach: int, real: bool) -> np.ndarray:
-    """A chirplet sweeps through the bins beside its own, and hears the loudest of them."""
-    rates = np.abs(np.arange(-reach, reach + 1))
+def _heard_by_cells(steady: np.ndarray, reach: int, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A chirplet sweeps through the bins beside its own. For each rate and bin: their mean floor,
+    and a safer one that allows for a hum among them."""
     mode = "mirror" if real else "wrap"
-    passed = [ndimage.maximum_filter1d(steady, 4 * rate + 1, mode=mode) for rate in rates]
-    return np.maximum(steady, np.array(passed) / 2)
+    dwells = [np.hanning(4 * abs(rate) + 3)[1:-1] ** 2 for rate in range(-reach, reach + 1)]
+    mean = np.array([ndimage.convolve1d(steady, d / d.sum(), mode=mode) for d in dwells])
+    loudest = np.array([ndimage.maximum_filter1d(steady, len(d), mode=mode) for d in dwells])
+    return mean, np.maximum(np.maximum(mean, steady), loudest / 2)
 
 
-def _map(y: np.ndarray, window: int) -> _Map:
+def _map(y: np.ndarray, window: int, finer: _Map | None = None) -> _Map:
+    """A burst of noise may be too brief to measure in this window, and show in a `finer` one."""
     real = not np.iscomplexobj(y)
     reach = _RATES[window]
     sizes, counted = cells.transform(y, window, reach)
-    spectrogram = sizes[:, reach] ** 2
-    steady = steady_floor(spectrogram, counted)
-    heard = _heard_by_cells(steady, reach, real)
-    swollen = swell(spectrogram / steady, counted)[:, None]
+    steady = steady_floor(sizes[:, sparsest_rate(sizes, counted)] ** 2, counted)
+    usual, heard = _heard_by_cells(steady, reach, real)
+    swollen = swell(sizes, usual, counted)
+    if finer is not None:
+        times = swollen.shape[1] // finer.swell.shape[1]
+        bursts = ndimage.maximum_filter1d(finer.swell, times, axis=0)[::times]
+        swollen = np.maximum(swollen, bursts.repeat(times, axis=1))
 
     scores = sizes * (_SCORE_SLOPE / np.sqrt(heard))
-    scores /= np.sqrt(swollen)
+    scores /= np.sqrt(swollen[:, None])
     loud = scores.max(axis=1) > _SCORE_SLOPE * _LOUD**0.5
     scores -= _SCORE_BIAS
     np.minimum(scores, _MOST_SCORE, out=scores)
@@ -101,7 +117,8 @@ def _map(y: np.ndarray, window: int) -> _Map:
     frames = np.flatnonzero(marked.any(axis=1))
     frames = frames[(frames >= MARGIN // hop) & (frames < (MARGIN + BLOCK) // hop)]
     power = sizes[frames] ** 2
-    return _Map(frames, power, power / heard / swollen[frames], marked[frames], steady)
+    ratio = power / heard / swollen[frames, None]
+    return _Map(frames, power, ratio, marked[frames], steady, swollen)
 
 
 def _peaks(found: _Map, window: int, first: int, unit: float) -> Peaks:
@@ -134,31 +151,59 @@ def _peaks(found: _Map, window: int, first: int, unit: float) -> Peaks:
 
 
 def _unseen(slow: Peaks, quick: Peaks) -> Peaks:
-    """The long window speaks only where the short one has found nothing near."""
-    near = _SAME_FRAMES * SHORT_WINDOW // 2 + LONG_WINDOW // 2
+    """A longer window speaks only where a shorter one has found nothing near."""
+    if not len(slow.sample) or not len(quick.sample):
+        return slow
+    near = _SAME_FRAMES * quick.window[0] // 2 + slow.window[0] // 2
     firsts = np.searchsorted(quick.sample, slow.sample - near)
     lasts = np.searchsorted(quick.sample, slow.sample + near)
+    width = _SKIRTS[-1][0] / quick.window[0]
     seen = [
-        np.any(np.abs(quick.frequency[first:last] - frequency) < _SKIRTS[-1][0] / SHORT_WINDOW)
+        np.any(np.abs(quick.frequency[first:last] - frequency) < width)
         for first, last, frequency in zip(firsts, lasts, slow.frequency)
     ]
     return slow.take(~np.array(seen, bool))
+
+
+def _may_hold_steep(y: np.ndarray, short: _Map, peaks: Peaks) -> bool:
+    """To the short window, steep sweeps are its steepest rate, a swell, or a raised floor."""
+    steepest = (_RATES[SHORT_WINDOW] - 0.5) * 4 / SHORT_WINDOW**2
+    if np.any(np.abs(peaks.rate) > steepest) or short.swell.max() > _SUSPICIOUS_SWELL:
+        return True
+    count, size = _PROBE
+    heard = y[y != 0]
+    stretches = np.pad(heard, (0, -len(heard) % size or size)).reshape(-1, size)
+    some = stretches[:: max(len(stretches) // count, 1)].ravel()
+    reach = _RATES[STEEP_WINDOW]
+    return abs(sparsest_rate(*cells.transform(some, STEEP_WINDOW, reach)) - reach) >= _LEAST_STEEP
 
 
 def detect(y: np.ndarray, start: int, band: tuple[float, float]) -> Detection:
     """The peaks in `band` of the block that begins at sample `start`. `y` has the block's margins
     too, and NaN where a sample is missing."""
     present = np.isfinite(y) & (y != 0)
+    is_gated = np.sum(y == 0) > present.sum()  # Then what is not silence may be all signal.
     y = np.where(present, y, 0)
     y = y - present * (y.sum() / max(present.sum(), 1))
     unit = float(np.max(np.abs(y))) or 1.0
     single = np.complex64 if np.iscomplexobj(y) else np.float32
-    maps = [_map((y / unit).astype(single), window) for window in _RATES]
-    quick, slow = (_peaks(found, w, start - MARGIN, unit) for found, w in zip(maps, _RATES))
-    peaks = Peaks.joined(quick, _unseen(slow, quick))
+    y = (y / unit).astype(single)
+    short = _map(y, SHORT_WINDOW)
+    long = _map(y, LONG_WINDOW, short)
+    quick = _peaks(short, SHORT_WINDOW, start - MARGIN, unit)
+    peaks = Peaks.joined(quick, _unseen(_peaks(long, LONG_WINDOW, start - MARGIN, unit), quick))
+    if _may_hold_steep(y, short, quick):
+        steep = _peaks(_map(y, STEEP_WINDOW), STEEP_WINDOW, start - MARGIN, unit)
+        steep = steep.take(np.abs(steep.rate) > (_LEAST_STEEP - 0.5) * 4 / STEEP_WINDOW**2)
+        peaks = Peaks.joined(steep, peaks)
     inside = (peaks.frequency >= band[0]) & (peaks.frequency <= band[1])
 
-    floor = np.asarray(maps[-1].floor, float) * unit**2
+    floor = long.floor
+    if present.sum() < _FINE_FLOOR:
+        floor = np.repeat(short.floor, LONG_WINDOW // SHORT_WINDOW)
+    if is_gated:
+        floor = np.full_like(floor, np.median(floor))
+    floor = floor.astype(float) * unit**2
     if not np.iscomplexobj(y):
         floor = np.concatenate([floor, floor[-1:], floor[:0:-1]])
     return Detection(peaks.take(inside), floor)
