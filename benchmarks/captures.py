@@ -9,6 +9,7 @@ from scipy import signal
 
 import ppsjax as pps
 from ppsjax.events import detector
+from ppsjax.events.tracks import tracks_of
 
 from .common import in_fresh_process, recordings_folder, report
 from .recorded import hiss, room_law
@@ -64,13 +65,24 @@ def nights(seed):
     report("calls found", found, low=0.98)
     report("false events", false, high=0.01)
     report("time over the capture's length", elapsed / SECONDS, high=1)
-    quiet = background(rng, len(y))
-    alone = pps.find(quiet, sample_rate=RATE)
-    size = detector.BLOCK + 2 * detector.MARGIN
-    blocks = quiet[: len(quiet) // size * size].reshape(-1, size)
-    marks = [np.unique(detector.detect(x, 0, (0, 0.5)).peaks.sample // 2048) for x in blocks]
-    report("the detector's false alarms in a million samples", sum(map(len, marks)) / len(y) * 1e6)
+    alone = pps.find(background(rng, len(y)), sample_rate=RATE)
     report("events in the noise alone", len(alone), high=1)
+
+
+def false_alarms(seed):
+    """How often the detector marks noise, counted in stretches of 2,048 samples."""
+    rng = np.random.default_rng(seed)
+    size, blocks = detector.BLOCK + 2 * detector.MARGIN, 400
+    draws = {
+        "real, with rumble and hum": lambda: background(rng, size),
+        "complex": lambda: hiss(rng, 1, False, shape=(size,)),
+    }
+    for name, draw in draws.items():
+        found = [detector.detect(draw(), 0, (-0.5, 0.5)).peaks for _ in range(blocks)]
+        marks = sum(len(np.unique(peaks.sample // 2048)) for peaks in found)
+        tracks = sum(len(tracks_of(peaks)) for peaks in found)
+        report(f"{name}: marks in a million samples", marks / blocks / detector.BLOCK * 1e6)
+        report(f"  tracks in all {blocks * detector.BLOCK:,} samples", tracks)
 
 
 def radar(seed):
@@ -133,4 +145,10 @@ with contextlib.redirect_stdout(sys.stderr):
             report(f"ppsjax find on {repeats * SECONDS} s: GB", peak, high=1.5)
 
 
-GROUPS = {"nights": nights, "radar": radar, "captured": captured, "long-nights": long_nights}
+GROUPS = {
+    "nights": nights,
+    "radar": radar,
+    "captured": captured,
+    "false-alarms": false_alarms,
+    "long-nights": long_nights,
+}

@@ -96,11 +96,14 @@ def forward_backward(
     def sweep(matrix: Array, reverse: bool) -> Array:
         """Each time's prediction from one side."""
 
-        def step(prior: Array, likelihood: Array) -> tuple[Array, Array]:
-            joint = prior * likelihood
-            return (joint / jnp.sum(joint, axis=-1, keepdims=True)) @ matrix, prior
+        with_total = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=1)  # It spares a kernel.
 
-        return scan(step, jnp.full_like(likelihoods[0], 1 / levels), likelihoods, reverse)[1]
+        def step(moved: Array, likelihood: Array) -> tuple[Array, Array]:
+            prior = moved[:, :-1] / moved[:, -1:]
+            return (prior * likelihood) @ with_total, prior
+
+        uniform = jnp.pad(jnp.ones_like(likelihoods[0]), ((0, 0), (0, 1)), constant_values=levels)
+        return scan(step, uniform, likelihoods, reverse)[1]
 
     filtered = sweep(transition.T, reverse=False) * likelihoods
     posterior = filtered * sweep(transition, reverse=True)

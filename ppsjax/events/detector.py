@@ -24,6 +24,7 @@ LONG_WINDOW = 1024
 _RATES = {STEEP_WINDOW: 8, SHORT_WINDOW: 4, LONG_WINDOW: 1}
 _LEAST_STEEP = 2  # Steps of the steep window's rate. The short one follows anything slower.
 _SUSPICIOUS_SWELL = 3.0
+_SPLASH = 0.1  # Of a peak's power. The edges of a slower call splash less into the steepest rate.
 _PROBE = (
     8,
     512,
@@ -168,8 +169,12 @@ def _unseen(slow: Peaks, quick: Peaks) -> Peaks:
 def _may_hold_steep(y: np.ndarray, short: _Map, peaks: Peaks) -> bool:
     """To the short window, steep sweeps are its steepest rate, a swell, or a raised floor."""
     steepest = (_RATES[SHORT_WINDOW] - 0.5) * 4 / SHORT_WINDOW**2
-    if np.any(np.abs(peaks.rate) > steepest) or short.swell.max() > _SUSPICIOUS_SWELL:
+    if short.swell.max() > _SUSPICIOUS_SWELL:
         return True
+    for k in np.flatnonzero(np.abs(peaks.rate) > steepest):
+        near = np.abs(peaks.sample - peaks.sample[k]) <= 2 * SHORT_WINDOW
+        if peaks.power[k] > _SPLASH * peaks.power[near].max():
+            return True
     count, size = _PROBE
     heard = y[y != 0]
     stretches = np.pad(heard, (0, -len(heard) % size or size)).reshape(-1, size)

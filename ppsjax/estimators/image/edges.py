@@ -21,7 +21,9 @@ _TOTAL_VARIATION = (
 _SOFTNESS = 0.01  # Radians a pixel, under which the penalty is a parabola.
 _KNEE = 0.5  # Radians: a larger step costs little more, so it is not shrunk.
 _LEAST_STEP = 0.6  # Radians. A smaller step is left to the smooth prior,
-_STEP_DEVIATIONS = 5.0  # as is one within this many deviations of the surface's own roughness.
+_STEP_DEVIATIONS = 10.0  # as is one within this many deviations of the surface's own roughness.
+_ROUGHEST = 0.2  # Radians: the most that one link adds to that, so that a step does not hide itself.
+_BEND_PIXELS = 1.5  # The change of slope over so many pixels counts as roughness too.
 
 
 def local_slope(phase: Image, trust: Image) -> Links:
@@ -78,13 +80,16 @@ def relief(
     start = phase + 0.5 * jnp.sin(angle - phase) * (concentration > 0)  # The filter blurs steps.
     pieces = _pieces(start, angle, concentration, slope)
 
-    def steps_of(misfit: Array, roughness: Array, held: Array) -> Array:
-        typical = grids.local_mean(jnp.minimum(roughness**2, _KNEE**2), held, 4 * _SLOPE_DEVIATION)
-        least = jnp.maximum(_LEAST_STEP, _STEP_DEVIATIONS * jnp.sqrt(typical + 1e-12))
-        return jnp.where(jnp.abs(misfit) > least, misfit, 0)
+    def steps_of(step: Array, filtered_step: Array, slope: Array, held: Array) -> Array:
+        """Total variation also makes stairs of rough or bent ground, so there it must be higher."""
+        ripple = jnp.minimum((filtered_step - slope) ** 2, _ROUGHEST**2)
+        roughness = grids.local_mean(ripple, held, 4 * _SLOPE_DEVIATION)
+        bend = grids.local_mean(sum(map(jnp.square, jnp.gradient(slope))), held, _SLOPE_DEVIATION)
+        doubt = jnp.sqrt(roughness + _BEND_PIXELS**2 * bend + 1e-12)
+        least = jnp.maximum(_LEAST_STEP, _STEP_DEVIATIONS * doubt)
+        return jnp.where(jnp.abs(step - slope) > least, step - slope, 0)
 
-    misfit = jax.tree.map(jnp.subtract, grids.gradient(pieces), slope)
-    steps = jax.tree.map(steps_of, misfit, misfit, held)
+    steps = jax.tree.map(steps_of, grids.gradient(pieces), grids.gradient(phase), slope, held)
     source = grids.gathered(steps) + _border_flux(slope)
     spectrum = grids.laplacian_spectrum(phase).at[0, 0].set(jnp.inf)
     surface = grids.from_cosines(grids.to_cosines(source) / spectrum)

@@ -10,11 +10,22 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ...engines.chirplets import noise_level
-from ...models.numerics import abs2
+from ...engines.grids import Image, blur, gradient
+from ...models.numerics import abs2, turns, wrap
 
 _WINDOWS = (12, 32)  # The small one follows tight curves; the large one finds fainter fringes.
 _OVERLAP = 3  # Windows over each pixel, along each axis.
 _THRESHOLD = 3.5  # Times the noise: what a bin must pass. Noise then keeps under 1% of its power.
+
+# Rough ground has no fringes wider than a few pixels. It gets a small window, and keeps a share of
+# what that drops.
+_ROUGH_WINDOW = 6
+_ROUGH_SHARE = 0.3
+_RESIDUE_DEVIATION = 12.0  # Pixels, over which residues are counted.
+_FEW_RESIDUES = 1e-3  # For a pixel. So few do no harm.
+_KEPT_DEVIATION = 6.0
+_NOISE_KEPT = 0.006  # Of the power over so many pixels: more than that window ever keeps of noise.
+_WORSE = (0.7, 1.4)  # The usual filter's residues over the light one's: where they change places.
 
 
 def _filtered(z: Complex[Array, "rows columns"], window: int) -> Array:
@@ -50,3 +61,24 @@ def fringe_filter(z: Complex[Array, "rows columns"]) -> Array:
     """The part of the image that is locally coherent. It is near zero where there is only noise."""
     small, large = (_filtered(z, window) for window in _WINDOWS)
     return (small + large) / 2
+
+
+def _residues(z: Array, present: Image) -> Image:
+    """How densely the phase fails to close round four pixels, near each one."""
+    down, right = map(wrap, gradient(turns(z)))
+    curl = jnp.abs(jnp.diff(down, axis=1) - jnp.diff(right, axis=0))
+    held = present[1:, 1:] * present[:-1, 1:] * present[1:, :-1] * present[:-1, :-1]
+    return blur(jnp.pad(curl * held, ((0, 1), (0, 1))), _RESIDUE_DEVIATION)
+
+
+def light_filter(z: Array, filtered: Array, present: Image) -> tuple[Array, Image]:
+    """The image lightly filtered, and from 0 to 1 where that is the better guide. A filter that
+    smooths true roughness away leaves more residues than one that leaves some noise."""
+    even = z * (abs2(z) + 1e-12) ** -0.25  # In so small a window, one bright pixel would rule.
+    light = _filtered(even, _ROUGH_WINDOW)
+    usual, other = (_residues(jax.lax.stop_gradient(x), present) for x in (filtered, light))
+    worse = usual / (other + _FEW_RESIDUES)
+    share = jnp.clip((worse - _WORSE[0]) / (_WORSE[1] - _WORSE[0]), 0, 1)
+    kept, power = blur(jax.lax.stop_gradient(jnp.stack([abs2(light), abs2(even)])), _KEPT_DEVIATION)
+    share *= jnp.clip(kept / (_NOISE_KEPT * power + 1e-20) - 1, 0, 1)
+    return light + _ROUGH_SHARE * even, share

@@ -19,7 +19,7 @@ from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from ..summary import Summarised
 from . import edges, reliability, surface
-from .fringes import fringe_filter
+from .fringes import fringe_filter, light_filter
 from .unwrapping import whole_cycles
 
 _Named = dict[str, Parameter | None]
@@ -27,6 +27,7 @@ _Named = dict[str, Parameter | None]
 _SMALLEST_SIDE = 8
 _SMALLEST_REGION = 24  # Pixels. Noise leaves no island so large.
 _MOST_REGIONS = 255
+_WIDEST_PIXELS = 2**20  # At a time on a GPU: about 500 MB.
 _BRIGHTEST = 4.0  # Times the local RMS amplitude. One glint must not outvote the pixels around it.
 _STEP_DOUBT = 0.12  # Of a step's height: the deviation that a pixel beside it gains.
 _AMPLITUDE_DEVIATION = 2.0  # Pixels, over which speckle is averaged.
@@ -145,7 +146,7 @@ def _track_all(z: Parameter, maps: _Named, numbers: _Named) -> PhaseImage:
     flat = _Given(**flatten({"z": z, **maps}, batch, shape), **flatten(numbers, batch))
 
     def each(flat: _Given, _: None) -> PhaseImage:
-        return one_by_one(_track, flat, widest=2**21 // (shape[0] * shape[1]))
+        return one_by_one(_track, flat, widest=_WIDEST_PIXELS // (shape[0] * shape[1]))
 
     return regroup(flat_call(each, flat, None), 1, batch)
 
@@ -218,7 +219,8 @@ def _track(given: _Given) -> PhaseImage:
     if given.amplitude is not None:
         known = jnp.where(weights > 0, given.amplitude, 0).astype(weights.dtype)
         weights = weights * known / (jnp.max(known) + 1e-30)
-    filtered = fringe_filter(level * jnp.sqrt(pixels.weights + 1e-20))
+    weighted = level * jnp.sqrt(pixels.weights + 1e-20)
+    filtered = fringe_filter(weighted)
     turned, heard, trust = reliability.coherence_of(level, filtered, present)
     concentration = _given_concentration(given, pixels, power)
     is_known = concentration is not None
@@ -229,8 +231,11 @@ def _track(given: _Given) -> PhaseImage:
     else:
         concentration *= pixels.weights
 
-    # 2. Unwrap the filtered phase.
-    rough = TAU * turns(filtered)
+    # 2. Unwrap the filtered phase, or on rough ground one that is hardly filtered.
+    light, share = light_filter(weighted, filtered, present)
+    rough = TAU * turns(filtered + share * (light - filtered))
+    heard |= (share > 0.5) & (present > 0)
+    trust += share * (present * jnp.minimum(magnitude(jax.lax.stop_gradient(light)), 1) - trust)
     rough += TAU * whole_cycles(rough, trust).astype(rough.dtype)
 
     # 3. Find the steps, and then the smooth surface between them.
