@@ -295,3 +295,11 @@ def test_public_format_samples(recordings):
     assert pps.read(recordings / "sample.sigmf-data").samples.shape == (16,)
     with pytest.raises(pps.ReadError, match="--variable"):
         pps.read(recordings / "mat73_testfile1.mat")
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_range_of_one_array_among_several_in_an_archive(tmp_path, save):
+    y = np.exp(0.3j * np.arange(5000))
+    save(tmp_path / "a.npz", iq=y, fs=48_000, other=np.zeros(9000))
+    found = pps.read(tmp_path / "a.npz", variable="iq", start=480, stop=2000)
+    np.testing.assert_array_equal(found.samples, y[480:2000])

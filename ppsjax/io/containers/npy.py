@@ -1,5 +1,6 @@
 """NumPy's files. Headers are read first, and then only the part that is asked for."""
 
+import functools
 import math
 import zipfile
 from pathlib import Path
@@ -48,10 +49,14 @@ def open_npy(path: Path, hints: Hints) -> Chosen:
     return Chosen(np.memmap(path, header.dtype, "r", header.size, held), promised=header.shape[0])
 
 
-def _member(file: IO[bytes]) -> Stored:
+def _member(path: Path, name: str, header: Header) -> Stored:
     """A packed array. A slice of it unpacks one row at a time, and keeps only what it needs."""
-    header = _header(file)
     step = -1 if header.fortran_order else 1
+
+    @functools.cache
+    def opened() -> IO[bytes]:
+        """From Python 3.12, members that share an open archive can seek to the wrong place."""
+        return zipfile.ZipFile(path).open(name)  # It closes when the source is dropped.
 
     def part(offset: int, shape: tuple[int, ...], index: Index) -> np.ndarray:
         """The values at `index` of the C-ordered block that begins `offset` values in."""
@@ -62,6 +67,7 @@ def _member(file: IO[bytes]) -> Stored:
         rows = rows[index[0]] if index and isinstance(index[0], slice) else rows
         if any(isinstance(inner, slice) and inner != slice(None) for inner in index[1:]):
             return np.stack([part(offset + row * stride, shape[1:], index[1:]) for row in rows])
+        file = opened()
         file.seek(header.size + (offset + rows.start * stride) * header.dtype.itemsize)
         values = np.frombuffer(file.read(len(rows) * stride * header.dtype.itemsize), header.dtype)
         return values.reshape(len(rows), *shape[1:])[(slice(None) if shape else 0, *index[1:])]
@@ -77,6 +83,7 @@ def open_npz(path: Path, hints: Hints) -> Chosen:
     """The only signal-like array, with a stored rate."""
     if not zipfile.is_zipfile(path):
         raise ReadError("it is truncated, or is not a .npz file")
-    archive = zipfile.ZipFile(path)  # It closes when the source is dropped.
-    names = [name for name in archive.namelist() if name.endswith(".npy")]
-    return choose({name[: -len(".npy")]: _member(archive.open(name)) for name in names}, hints)
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        members = {name[:-4]: _member(path, name, _header(archive.open(name))) for name in names}
+    return choose(members, hints)

@@ -36,16 +36,22 @@ def _shapes(order: int, count: int, slopes: tuple[float, ...]) -> np.ndarray:
     return (walk / walk[order + 1]) ** (np.array(slopes)[:, None] / 2)
 
 
-def wander(modes: Float[Array, " modes"], order: int, slopes: tuple[float, ...]) -> Wander:
+def wander(
+    modes: Float[Array, " modes"],
+    order: int,
+    slopes: tuple[float, ...],
+    expected: Array | bool = False,
+) -> Wander:
     """From the modes of degree order + 1 and up. The excess is averaged over the posterior of its
-    law and level, so it allows for how little a dozen modes can tell."""
+    law and level, so it allows for how little a dozen modes can tell. Where it is `expected`, any
+    sign of it counts."""
     excess = (_LEVELS[:, None, None] * _shapes(order, len(modes), slopes)).reshape(
         -1, order + 1 + len(modes)
     )
     absorbed, seen = excess[:, : order + 1], excess[:, order + 1 :]
     # Against no excess. The common term Σ modes² is left out, so that a huge one costs no digits.
     log_likelihood = -(1 / (1 + seen) @ modes**2 + np.log1p(seen).sum(1)) / 2
-    present = jnp.max(log_likelihood) + jnp.sum(modes**2) / 2 > _LOG_ODDS
+    present = jnp.max(log_likelihood) + jnp.sum(modes**2) / 2 > jnp.where(expected, 0, _LOG_ODDS)
     posterior = jax.nn.softmax(log_likelihood)
     misfit = jnp.maximum(jnp.mean(modes**2), 1)
     return Wander(

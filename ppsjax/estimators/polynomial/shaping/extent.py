@@ -24,6 +24,7 @@ _FADED = 0.6  # Of the peak: an edge under this may be the foot of a taper.
 _TAPER_REACH = 1.4  # A raised cosine ends this much beyond its tangent, at a third of its height.
 _TAPER_SHARE = 0.25
 _HIDDEN_LOG_ODDS = 10.0  # A foot with more energy than this would have been seen.
+_DOUBTFUL_LOG_ODDS = 2.5  # Noise can add or take away about this much of a pulse at a cut.
 _NEAR_END = 0.04  # Of the extent: a foot that ends this near to the record's end goes on to it.
 
 
@@ -117,3 +118,14 @@ def tapered(pulse: Pulse, evidence: Evidence, span: Stretch) -> Stretch:
     wider = _both_edges(_tapered_stop, pulse.extent, span, pulse.envelope, evidence.along_info)
     is_flat = pulse.envelope_form.stiffness == PLAIN
     return jax.tree.map(lambda old, new: jnp.where(is_flat, old, new), pulse.extent, wider)
+
+
+def surely_within(pulse: Pulse, evidence: Evidence, span: Stretch) -> Array:
+    """False for the samples next to a cut. It was put where they happen to agree with the fit, so
+    they must not narrow its intervals."""
+    log_odds = pulse.envelope**2 * evidence.along_info / 2
+    doubtful = jnp.minimum(_DOUBTFUL_LOG_ODDS, jnp.sum(log_odds) / 8)
+    before = jnp.cumsum(log_odds)
+    after = before[-1] - before + log_odds
+    early = (before < doubtful) & (pulse.extent.start > span.start)
+    return ~(early | ((after < doubtful) & (pulse.extent.stop < span.stop)))

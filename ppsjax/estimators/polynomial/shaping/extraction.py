@@ -17,7 +17,7 @@ from ..judging.detection import FALSE_ALARM, log_slow_share
 from . import seeds
 from .curves import Laws
 from .growth import grow
-from .pulse import Pulse, measure
+from .pulse import PLAIN, Pulse, measure
 from .scene import Background, Scene, fit_background
 from .seeds import Seed
 
@@ -27,9 +27,9 @@ _ROUNDS = 3  # For a new pulse. The extent can grow by a quarter in each.
 # Where two chirps cross, one can absorb the other for about √N samples. So until all are found,
 # a spline must gain this many times that.
 _CROSSING_PRICE = 2.5
-_CONVINCING_SHARE = (
-    0.75  # Of the energy along its seed, that a pulse explains if it needs no rival.
-)
+_CONVINCING_SHARE = 0.75  # Of the energy along its seed: a pulse that explains it needs no rival.
+_SOFT_EDGE = 0.08  # Of the extent.
+_FEW_CYCLES = 8.0  # Rumble that passed for a pulse had at most five.
 _ECHO_CYCLES = 2.0  # Over √N: a weaker pulse this near to another's track is part of that one,
 _ECHO_SHARE = 0.7  # if it is so for this share of its energy.
 _ECHO_POWER = 0.4  # Of the other's energy: what counts as weaker.
@@ -126,6 +126,39 @@ def is_echo(pulse: Pulse, others: Pulse, scene: Scene) -> Array:
     return jnp.sum(beneath * pulse.envelope**2) > _ECHO_SHARE * jnp.sum(pulse.envelope**2)
 
 
+def _is_rumble(pulse: Pulse, scene: Scene, background: Background) -> Array:
+    """A few real cycles under a free envelope can take the shape of any slow noise."""
+    cycles = jnp.sum(pulse.extent.holds(scene.size) * jnp.abs(wrap(pulse.frequency())))
+    is_shaped = (pulse.envelope_form.stiffness != PLAIN) | (
+        pulse.extent.length < scene.span().length
+    )
+    return (cycles < _FEW_CYCLES) & is_shaped & (background.lags > 0) & scene.real
+
+
+def _score_with(pulse: Pulse, scene: Scene, found: Found, background: Background) -> Array:
+    """The record's score once the pulse is taken out, which left this `background`.
+
+    Where echoes go on past the pulse's edge, taking it out leaves a click that whitening makes
+    huge. That says nothing against the pulse, so it is also scored with soft edges.
+    """
+    span, extent = scene.span(), pulse.extent
+
+    def softened() -> Array:
+        n = jnp.arange(scene.size) + 0.5
+        rise = jnp.where(extent.start > span.start, n - extent.start, jnp.inf)
+        fall = jnp.where(extent.stop < span.stop, extent.stop - n, jnp.inf)
+        ramp = jnp.clip(jnp.minimum(rise, fall) / (_SOFT_EDGE * extent.length), 0, 1)
+        taper = ramp**3 * (10 - 15 * ramp + 6 * ramp**2)
+        return fit_background(scene, found.left - taper * pulse.waveform(scene.real)).score
+
+    if not scene.whitens:
+        return background.score
+    may_click = (background.lags > 0) & (extent.length < span.length)
+    return jnp.maximum(
+        background.score, jax.lax.cond(may_click, softened, lambda: background.score)
+    )
+
+
 def _candidate(scene: Scene, found: Found, seed: Seed, known_law: Array, plan: Plan) -> _Candidate:
     """Grow a pulse from a seed, and weigh it."""
     laws = plan.laws(found.count)
@@ -148,12 +181,13 @@ def _candidate(scene: Scene, found: Found, seed: Seed, known_law: Array, plan: P
     # Narrow noise can pass for a pulse against the colour that is left, but then explains the
     # record no better than its own colour did. A tone's colour does explain part of the tone.
     unit = jnp.sum(scene.weights) / jnp.sum(scene.weights**2)
-    improvement = (background.score - found.background.score) * unit
+    improvement = (_score_with(pulse, scene, found, background) - found.background.score) * unit
     ratio = jnp.minimum(
         measure(scene, background, left, pulse.phase).log_ratio(pulse), 2 * improvement
     )
     needed = log_odds_needed(pulse, scene, known_law)
     accepted = (ratio > needed) & is_in_band(pulse, scene) & ~is_echo(pulse, found.pulses, scene)
+    accepted &= ~_is_rumble(pulse, scene, background)
 
     missed = seeds.baseband(
         scene, left - background.offset, seed.phase, seed.extent, seed.smoothing

@@ -28,8 +28,9 @@ from ..refine import waveform
 from ..result import Fit
 from . import extraction, following, growth, seeds
 from .curves import Laws
+from .extent import surely_within
 from .extraction import OWN, RIDGES, Found, Plan, Try
-from .pulse import PLAIN, Pulse, measure
+from .pulse import PLAIN, Evidence, Pulse, measure
 from .scene import Background, Scene, fit_background, noise_model
 
 _SWEEPS = 4  # A flyback biases the fit that judges it, so its cut takes a few to settle.
@@ -37,6 +38,7 @@ _POLISH_ROUNDS = 4
 # The louder of two pulses is the chirp, unless the other stands this many times as clear of the
 # noise near it, as it does beside a burst of rumble.
 _CLEARER = 5.0
+_CROWDED = 3.0  # Times the mean level of the noise.
 _OTHER_DEGREE = 3  # Enough to tell that another component is there.
 
 
@@ -147,16 +149,24 @@ def _two_strongest(scene: Scene, searched: Array) -> Found:
     return jax.lax.fori_loop(0, _SWEEPS * found.count, one_pulse, found._replace(pulses=pulses))
 
 
+def _is_reverberant(scene: Scene, state: _State, evidence: Evidence) -> Array:
+    """Whether what is left crowds about the chirp's own frequency, as its echoes do. The fitted
+    colour is too coarse to show how loud they are right beside it."""
+    whitened = jnp.mean(evidence.along_info + evidence.across_info)
+    white = jnp.mean(state.background.precision) * (1 if scene.real else 2)
+    return whitened < white / _CROWDED
+
+
 def _as_fit(record: Records, scene: Scene, state: _State, order: int, slow_prior: bool) -> Fit:
     """The first pulse as coefficients, with their covariance and a status."""
     pulse, other = take(state.pulses, 0), take(state.pulses, 1)
     extent = pulse.extent
     evidence = measure(scene, state.background, state.left, pulse.phase)
-    info, pull = evidence.of_turn(pulse.envelope)
+    info, pull = evidence.of_turn(pulse.envelope * surely_within(pulse, evidence, scene.span()))
     terms = order + 1
     count = min(MODES, max(2, scene.size // 6 - terms))
     modes = smoothing.modes(info, pull, extent, terms + count)
-    slow = wander(modes.amounts[terms:], order, ANY_LAW)
+    slow = wander(modes.amounts[terms:], order, ANY_LAW, _is_reverberant(scene, state, evidence))
 
     # The phase is a polynomial already, so any weights recover its coefficients.
     inside = extent.holds(scene.size).astype(float)
