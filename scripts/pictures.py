@@ -15,7 +15,12 @@ from ppsjax.events.demo import write_demo
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 STUDIES = {  # With their trials.
-    "threshold": 150,
+    "threshold": 1000,
+    "lsu-ekf-figure-1": 300,
+    "lsu-ekf-figure-2": 300,
+    "impulsive-constant": 200,
+    "impulsive-wandering": 200,
+    "array-ekf": 200,
     "viterbi-levels": 200,
     "viterbi-variance": 200,
 }

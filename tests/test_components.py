@@ -53,6 +53,14 @@ def test_crossing_chirps_reach_the_bound(amplitude):
     np.testing.assert_allclose(whole, y, atol=1e-9)
 
 
+def test_chirps_that_cross_at_a_small_angle_keep_their_own_tails():
+    near = UP + [0.3, 0.015, -1.5e-5]
+    parts = jax.device_get(pps.decompose(wave(UP, N) + wave(near, N) + noise(1)))
+    rates = np.sort(parts.coeffs[:, :2, 2], axis=1)
+    is_right = np.all(np.abs(rates - [near[2], UP[2]]) < 1e-6, axis=1) & (parts.count == 2)
+    assert is_right.sum() >= TRIALS - 1
+
+
 def test_noise_holds_nothing():
     for w in (noise(1), signal.lfilter([1], [1, -0.9], noise(1))):
         parts = pps.decompose(w)

@@ -37,6 +37,14 @@ def test_it_unwraps_and_beats_the_best_blur_with_honest_intervals(truth):
     assert np.median(image.amplitude) == pytest.approx(1, abs=0.1)
 
 
+def test_rough_ground_is_unwrapped_and_not_smoothed_away():
+    ground = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=HILL.shape), 2)
+    ground *= 1.0 / np.diff(ground).std()  # A radian from pixel to pixel.
+    image = pps.track_image(seen(ground, 0.1))
+    assert np.mean(np.abs(error_of(image.phase, ground)) > np.pi) < 0.005
+    assert np.mean(image.region == 1) > 0.95
+
+
 def test_masks_and_noise_part_the_regions():
     z = seen(HILL)
     z[:, 60:64], z[10:14, 10:14] = 0, np.nan

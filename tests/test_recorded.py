@@ -75,6 +75,12 @@ def test_coloured_noise_alone_is_not_ok():
     assert not np.any(pps.estimate(signal.sosfilt(sections, noise()) + noise(1e-6, seed=1), 2).ok)
 
 
+def test_a_real_chirp_is_not_lost_to_louder_rumble():
+    fit = pps.estimate((CHIRP + noise(20, pole=0.99)).real, 2)
+    assert np.sum(np.abs(np.asarray(fit.coeffs)[:, 2] / COEFFS[2] - 1) > 0.01) == 0
+    assert np.sum(~np.asarray(fit.ok)) <= 1
+
+
 def test_a_second_component_is_noticed_and_a_band_keeps_off_it():
     tone = np.exp(2j * np.pi * 0.35 * n)
     beside = pps.estimate(CHIRP + 0.32 * tone + noise(), 2)
