@@ -46,13 +46,19 @@ class Undocumented:
 def test_every_public_name_documents_its_arguments_and_has_an_example():
     assert Undocumented.__doc__ and not written_docstring(Undocumented)
     lacking = []
-    for name, thing in PUBLIC.items():
-        text = thing.__doc__ if inspect.ismodule(thing) else written_docstring(thing)
-        needed = [] if inspect.ismodule(thing) else [">>>"]
-        if inspect.isfunction(thing):
-            needed += list(inspect.signature(thing).parameters)
-        lacking += [(name, word) for word in needed if word not in text]
-        assert text, name
+    modules = [module for module in PUBLIC.values() if inspect.ismodule(module)]
+    assert all(module.__doc__ for module in modules)
+    members = {
+        f"{module.__name__}.{name}": function
+        for module in modules
+        for name, function in inspect.getmembers(module, inspect.isfunction)
+        if function.__module__ == module.__name__ and not name.startswith("_")
+    }
+    for name, thing in (PUBLIC | members).items():
+        if not inspect.ismodule(thing):
+            arguments = inspect.signature(thing).parameters if inspect.isfunction(thing) else []
+            text = written_docstring(thing)
+            lacking += [(name, word) for word in (">>>", *arguments) if word not in text]
     assert lacking == []
 
 

@@ -28,7 +28,21 @@ def _design(steps: int) -> np.ndarray:
 @own_settings
 def expected(phase: ArrayLike, mean: ArrayLike, contrast: ArrayLike = 1.0, steps: int = 4) -> Array:
     """The mean count at each step, (steps, ...), for a `phase` in radians and `mean`
-    photons a step."""
+    photons a step.
+
+    Args:
+        phase: In radians, of any shape.
+        mean: Photons at each step, on average.
+        contrast: The depth of the modulation, from 0 to 1.
+        steps: How many phase steps, from 3.
+
+    Returns:
+        The means, (steps, ...).
+
+    Examples:
+        >>> print(pps.photons.expected(0.0, mean=10.0, contrast=0.5).round(1))
+        [15. 10.  5. 10.]
+    """
     require_range("mean", mean, 0)
     require_range("contrast", contrast, 0, 1)
     phase, mean, contrast = jnp.broadcast_arrays(*map(widen, (phase, mean, contrast)))
@@ -40,14 +54,43 @@ def expected(phase: ArrayLike, mean: ArrayLike, contrast: ArrayLike = 1.0, steps
 def simulate(
     key: PRNGKeyArray, phase: ArrayLike, mean: ArrayLike, contrast: ArrayLike = 1.0, steps: int = 4
 ) -> Array:
-    """Poisson counts about `expected`, (steps, ...)."""
+    """Poisson counts about `expected`, (steps, ...).
+
+    Args:
+        key: A JAX random key.
+        phase: In radians, of any shape.
+        mean: Photons at each step, on average.
+        contrast: The depth of the modulation, from 0 to 1.
+        steps: How many phase steps, from 3.
+
+    Returns:
+        Whole numbers, (steps, ...).
+
+    Examples:
+        >>> pps.photons.simulate(jax.random.key(0), np.zeros((8, 8)), mean=10.0).shape
+        (4, 8, 8)
+    """
     return jax.random.poisson(key, expected(phase, mean, contrast, steps))
 
 
 @own_settings
 def bound(phase: ArrayLike, mean: ArrayLike, contrast: ArrayLike = 1.0, steps: int = 4) -> Array:
     """The Cramér-Rao bound on one pixel's phase, in rad², with its mean and contrast unknown. The
-    Fisher information is Σ ∇μ·∇μᵀ/μ over the steps' means μ, by autodiff."""
+    Fisher information is Σ ∇μ·∇μᵀ/μ over the steps' means μ, by autodiff.
+
+    Args:
+        phase: In radians, of any shape.
+        mean: Photons at each step, on average.
+        contrast: The depth of the modulation, from 0 to 1.
+        steps: How many phase steps, from 3.
+
+    Returns:
+        The variance in rad², in the shape of the arguments.
+
+    Examples:
+        >>> print(round(float(pps.photons.bound(0.0, mean=50.0, contrast=0.5)), 3))
+        0.04
+    """
     expected(phase, mean, contrast, steps)  # It checks the arguments.
 
     def means(parameters: Array) -> Array:

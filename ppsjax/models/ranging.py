@@ -17,7 +17,19 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 @own_settings
 def ambiguity_interval(modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT) -> Array:
-    """The change of range that turns the phase once: speed/(2·f_m)."""
+    """The change of range that turns the phase once: speed/(2·f_m).
+
+    Args:
+        modulation_hz: The modulation frequency $f_m$, in Hz.
+        speed: Of the wave, in metres a second.
+
+    Returns:
+        Metres.
+
+    Examples:
+        >>> print(round(float(pps.ranging.ambiguity_interval(25e6)), 3))
+        5.996
+    """
     require_positive("modulation_hz", modulation_hz)
     require_positive("speed", speed)
     return widen(speed) / (2 * widen(modulation_hz))
@@ -27,7 +39,20 @@ def ambiguity_interval(modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIG
 def to_range(
     phase: ArrayLike, modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT
 ) -> Array:
-    """Range, up to a whole number of ambiguity intervals. A farther target lags in phase."""
+    """Range, up to a whole number of ambiguity intervals. A farther target lags in phase.
+
+    Args:
+        phase: In radians, of any shape.
+        modulation_hz: The modulation frequency $f_m$, in Hz.
+        speed: Of the wave, in metres a second.
+
+    Returns:
+        Metres, in the shape of `phase`.
+
+    Examples:
+        >>> print(round(float(pps.ranging.to_range(-np.pi, 25e6)), 3))
+        2.998
+    """
     return -widen(phase) / TAU * ambiguity_interval(modulation_hz, speed)
 
 
@@ -35,14 +60,39 @@ def to_range(
 def to_phase(
     distance: ArrayLike, modulation_hz: ArrayLike, speed: ArrayLike = SPEED_OF_LIGHT
 ) -> Array:
-    """The wrapped phase of an echo from this range."""
+    """The wrapped phase of an echo from this range.
+
+    Args:
+        distance: In metres, of any shape.
+        modulation_hz: The modulation frequency $f_m$, in Hz.
+        speed: Of the wave, in metres a second.
+
+    Returns:
+        Radians, from −π to π.
+
+    Examples:
+        >>> print(round(float(pps.ranging.to_phase(1.0, 25e6)), 3))
+        -1.048
+    """
     return wrap_angle(-TAU * widen(distance) / ambiguity_interval(modulation_hz, speed))
 
 
 @own_settings
 def display(phase: ArrayLike, mapping: str = "triangle") -> Array:
     """A brightness from 0 to 1 that does not jump where the phase wraps. Both mappings,
-    "triangle" and "cosine", halve the ambiguity interval."""
+    "triangle" and "cosine", halve the ambiguity interval.
+
+    Args:
+        phase: In radians, of any shape.
+        mapping: "triangle" or "cosine".
+
+    Returns:
+        The brightness, in the shape of `phase`.
+
+    Examples:
+        >>> print(pps.ranging.display(np.array([0, np.pi / 2, -np.pi])))
+        [0.  0.5 1. ]
+    """
     require_choice("mapping", mapping, ("triangle", "cosine"))
     angle = wrap_angle(widen(phase))
     return jnp.abs(angle) / math.pi if mapping == "triangle" else (1 - jnp.cos(angle)) / 2
@@ -51,7 +101,19 @@ def display(phase: ArrayLike, mapping: str = "triangle") -> Array:
 @own_settings
 def unwrap(phase: ArrayLike, threshold: float = 0.0) -> Array:
     """Take out each jump of more than π along the last axis, if both of its samples are at least
-    `threshold` from zero. A higher threshold is fooled less often, and misses more wraps."""
+    `threshold` from zero. A higher threshold is fooled less often, and misses more wraps.
+
+    Args:
+        phase: Wrapped radians, (..., samples).
+        threshold: In radians, from 0 to π.
+
+    Returns:
+        Radians, in the shape of `phase`.
+
+    Examples:
+        >>> print(pps.ranging.unwrap(np.array([2.0, 3.0, -3.0])).round(2))
+        [2.   3.   3.28]
+    """
     require_range("threshold", threshold, 0, math.pi)
     angle = wrap_angle(widen(phase))
     near_edge = jnp.abs(angle) >= threshold

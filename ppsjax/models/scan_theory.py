@@ -45,6 +45,20 @@ def predicted_mse(
 
     It takes the true phase to lie on a level when it counts errors, and so misses the noise that
     carries a phase over the boundary between two. `boundary_noise` adds that: 1/(2·SNR).
+
+    Args:
+        levels: How many phases: the thesis's M.
+        snr_db: In decibels, of any shape.
+        transition: How the phase moves between samples: "step" or "linear".
+        fading: Whether the amplitude is Rayleigh.
+        boundary_noise: Whether to add that term.
+
+    Returns:
+        A mean square in rad², in the shape of `snr_db`.
+
+    Examples:
+        >>> print(round(float(pps.scan_theory.predicted_mse(15, 30.0)), 4))
+        0.0146
     """
     separation = _separation(levels, snr_db, transition)
     if not fading:
@@ -68,6 +82,19 @@ def mse_lower_bound(
     likely paths, but the estimator's prior favours the one that stays put, so it errs less often.
     For 3 levels at a low SNR that term even passes `UNIFORM_MSE`, which a blind guess achieves.
     So trust it where it equals π²/(3·levels²), which is where the argument of Q is above 1.73.
+
+    Args:
+        levels: How many phases: the thesis's M.
+        snr_db: In decibels, of any shape.
+        transition: How the phase moves between samples: "step" or "linear".
+        fading: Whether the amplitude is Rayleigh.
+
+    Returns:
+        A mean square in rad², in the shape of `snr_db`.
+
+    Examples:
+        >>> print(round(float(pps.scan_theory.mse_lower_bound(15, 30.0)), 4))
+        0.0146
     """
     separation = _separation(levels, snr_db, transition)
     mu = jnp.sqrt(separation / (2 + separation))
@@ -80,11 +107,33 @@ def mse_lower_bound(
 
 @own_settings
 def single_sample_crb(snr_db: ArrayLike) -> Array:
-    """The Cramér-Rao bound on a phase from one sample, 1/(2·SNR): (95)."""
+    """The Cramér-Rao bound on a phase from one sample, 1/(2·SNR): (95).
+
+    Args:
+        snr_db: In decibels, of any shape.
+
+    Returns:
+        A mean square in rad², in the shape of `snr_db`.
+
+    Examples:
+        >>> print(round(float(pps.scan_theory.single_sample_crb(10.0)), 3))
+        0.05
+    """
     return 1 / (2 * from_db(snr_db))
 
 
 @own_settings
 def pll_variance(snr_db: ArrayLike) -> Array:
-    """The thesis's linearised first-order loop, 1/SNR: (96). It is a formula, not a simulation."""
+    """The thesis's linearised first-order loop, 1/SNR: (96). It is a formula, not a simulation.
+
+    Args:
+        snr_db: In decibels, of any shape.
+
+    Returns:
+        A mean square in rad², in the shape of `snr_db`.
+
+    Examples:
+        >>> print(round(float(pps.scan_theory.pll_variance(10.0)), 3))
+        0.1
+    """
     return 1 / from_db(snr_db)

@@ -22,14 +22,39 @@ _VEHICLE = ((0.3, 0), (0.31, 4), (0.4, 4.5), (0.43, 8), (0.55, 8), (0.56, 5), (0
 
 @own_settings
 def constant_phase(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """A uniformly random phase that holds for the whole scan."""
+    """A uniformly random phase that holds for the whole scan.
+
+    Args:
+        key: A JAX random key.
+        shape: Of the result, with time last.
+
+    Returns:
+        Radians.
+
+    Examples:
+        >>> print(np.ptp(pps.scans.constant_phase(jax.random.key(0), (100,))))
+        0.0
+    """
     start = jax.random.uniform(key, (*shape[:-1], 1), minval=-math.pi, maxval=math.pi)
     return jnp.broadcast_to(start, shape)
 
 
 @own_settings
 def wrapped_walk(key: PRNGKeyArray, shape: tuple[int, ...], step_variance: ArrayLike) -> Array:
-    """A random walk on the circle from a uniform start: (14)."""
+    """A random walk on the circle from a uniform start: (14).
+
+    Args:
+        key: A JAX random key.
+        shape: Of the result, with time last.
+        step_variance: Of one step, in rad².
+
+    Returns:
+        Radians, from −π to π.
+
+    Examples:
+        >>> pps.scans.wrapped_walk(jax.random.key(0), (5, 100), step_variance=0.1).shape
+        (5, 100)
+    """
     start, steps = jax.random.split(key)
     return wrap_angle(constant_phase(start, shape) + random_walk(steps, shape, step_variance))
 
@@ -39,7 +64,21 @@ def tactical_phase(
     key: PRNGKeyArray, shape: tuple[int, ...], roughness: ArrayLike = 0.31, correlated: bool = False
 ) -> Array:
     """A vehicle on flat ground, from a uniform start. `roughness` is the standard deviation of
-    white noise on the phase or, if `correlated`, of the steps of a random walk: (91)."""
+    white noise on the phase or, if `correlated`, of the steps of a random walk: (91).
+
+    Args:
+        key: A JAX random key.
+        shape: Of the result, with time last.
+        roughness: In radians. The thesis's figures of 0.31 and 0.5 are its square.
+        correlated: Whether the roughness is a random walk.
+
+    Returns:
+        Radians, from −π to π.
+
+    Examples:
+        >>> pps.scans.tactical_phase(jax.random.key(0), (100,), roughness=0.31**0.5).shape
+        (100,)
+    """
     require_range("roughness", roughness, 0)
     start, surface = jax.random.split(key)
     shares, heights = zip(*_VEHICLE)
@@ -52,7 +91,21 @@ def tactical_phase(
 def rayleigh_amplitude(
     key: PRNGKeyArray, shape: tuple[int, ...], power: ArrayLike = 1.0, coherence: int = 1
 ) -> Array:
-    """Rayleigh amplitudes with E[A²] = `power`, each held for `coherence` samples."""
+    """Rayleigh amplitudes with E[A²] = `power`, each held for `coherence` samples.
+
+    Args:
+        key: A JAX random key.
+        shape: Of the result, with time last.
+        power: E[A²].
+        coherence: In samples.
+
+    Returns:
+        The amplitudes.
+
+    Examples:
+        >>> len(np.unique(pps.scans.rayleigh_amplitude(jax.random.key(0), (100,), coherence=10)))
+        10
+    """
     require_positive("power", power)
     require_integer("coherence", coherence, 1)
     draws = jax.random.exponential(key, (*shape[:-1], -(-shape[-1] // coherence)))
@@ -67,7 +120,21 @@ def perturb_amplitude(
     quadrature_variance: ArrayLike | None = None,
 ) -> Array:
     """An estimate of the amplitude with Gaussian errors: A + a_I as in (89) or, given a
-    quadrature variance, |A + a_I + j·a_Q| as in (90)."""
+    quadrature variance, |A + a_I + j·a_Q| as in (90).
+
+    Args:
+        key: A JAX random key.
+        amplitude: The true one, of any shape.
+        in_phase_variance: Of a_I.
+        quadrature_variance: Of a_Q.
+
+    Returns:
+        The estimate, in the shape of `amplitude`.
+
+    Examples:
+        >>> pps.scans.perturb_amplitude(jax.random.key(0), np.ones(100), 0.1).shape
+        (100,)
+    """
     require_range("in_phase_variance", in_phase_variance, 0)
     require_range("quadrature_variance", quadrature_variance, 0)
     along, across = jax.random.normal(key, (2, *np.shape(amplitude)))
@@ -80,7 +147,21 @@ def perturb_amplitude(
 @own_settings
 def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Array:
     """Z_k = (2/T)∫ S(t)·exp(−2πj·f·t) dt over each `dwell` samples: (20). `frequency` is in
-    cycles per sample. The image cancels exactly if 2·frequency·dwell is a whole number."""
+    cycles per sample. The image cancels exactly if 2·frequency·dwell is a whole number.
+
+    Args:
+        s: Real samples, (..., samples).
+        frequency: Of the modulation, in cycles per sample.
+        dwell: Samples to a pixel.
+
+    Returns:
+        Complex samples, (..., samples // dwell).
+
+    Examples:
+        >>> s = np.cos(2 * np.pi * 0.25 * np.arange(16) + 0.5)
+        >>> print(np.angle(pps.scans.quadrature_demodulate(s, 0.25, dwell=8)).round(3))
+        [0.5 0.5]
+    """
     s = widen(s)
     require_integer("dwell", dwell, 1, s.shape[-1])
     require_range("frequency, in cycles per sample,", frequency, 0, 0.5)
