@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from PIL import Image
 
 import ppsjax as pps
 from ppsjax.events.demo import write_demo
@@ -66,6 +67,12 @@ def image():
     return pps.plot_image(z, pps.track_image(z))
 
 
+def save_small(source, target):
+    picture = Image.open(source).convert("RGB")
+    picture.thumbnail((1500, 1500), Image.Resampling.LANCZOS)
+    picture.quantize(128).save(target, optimize=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
@@ -79,4 +86,4 @@ if __name__ == "__main__":
                 pps.load_study(name, trials=STUDIES[name]), folder, progress=False
             )
             print(name, results.thresholds(), flush=True)
-            (FOLDER / f"{name}.png").write_bytes((Path(folder) / "results.png").read_bytes())
+            save_small(Path(folder) / "results.png", FOLDER / f"{name}.png")

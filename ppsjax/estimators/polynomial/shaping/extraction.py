@@ -127,12 +127,12 @@ def is_echo(pulse: Pulse, others: Pulse, scene: Scene) -> Array:
 
 
 def _is_rumble(pulse: Pulse, scene: Scene, background: Background) -> Array:
-    """A few real cycles under a free envelope can take the shape of any slow noise."""
+    """A few cycles under a free envelope can take the shape of any slow noise."""
     cycles = jnp.sum(pulse.extent.holds(scene.size) * jnp.abs(wrap(pulse.frequency())))
     is_shaped = (pulse.envelope_form.stiffness != PLAIN) | (
         pulse.extent.length < scene.span().length
     )
-    return (cycles < _FEW_CYCLES) & is_shaped & (background.lags > 0) & scene.real
+    return (cycles < _FEW_CYCLES) & is_shaped & (background.lags > 0)
 
 
 def _score_with(pulse: Pulse, scene: Scene, found: Found, background: Background) -> Array:
@@ -187,7 +187,8 @@ def _candidate(scene: Scene, found: Found, seed: Seed, known_law: Array, plan: P
     )
     needed = log_odds_needed(pulse, scene, known_law)
     accepted = (ratio > needed) & is_in_band(pulse, scene) & ~is_echo(pulse, found.pulses, scene)
-    accepted &= ~_is_rumble(pulse, scene, background)
+    # A complex signal may well sit at zero frequency, so there the first pulse is let be.
+    accepted &= ~(_is_rumble(pulse, scene, background) & (scene.real | (found.count > 0)))
 
     missed = seeds.baseband(
         scene, left - background.offset, seed.phase, seed.extent, seed.smoothing
