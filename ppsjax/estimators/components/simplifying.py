@@ -23,6 +23,7 @@ _SHORTEST = 16 * _DEGREE  # Samples that the beam needs.
 _SWEEPS = 2  # Of the joint fit, after each new chirp.
 _TOLERANCE = 1e-3  # Cycles.
 _LEAST_SHARE = 0.15  # Of what is still to be explained. A chirp that gives less ends the search.
+_NEGLIGIBLE = 1e-6  # Of their energy. With no noise, a bent pulse also fits the others' errors.
 # The log odds that noise alone lets a fit gain for each freedom that it has taken.
 _FOR_A_TERM = 4.5
 _FOR_A_CUT = 6.0
@@ -105,7 +106,7 @@ def simplified(scene: Scene, found: Found) -> Found:
         return more._replace(shortfall=shortfall, gain=chirps.shortfall - shortfall)
 
     def do_as_well(chirps: _Chirps) -> Array:
-        allowance = jnp.sum(freedom) + _FOR_A_PULSE * (bent - chirps.found)
+        allowance = jnp.sum(freedom) + _FOR_A_PULSE * (bent - chirps.found) + _NEGLIGIBLE * bare
         return (chirps.found > 0) & (chirps.shortfall < allowance)
 
     def unfinished(chirps: _Chirps) -> Array:

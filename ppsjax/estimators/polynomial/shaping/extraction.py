@@ -17,7 +17,7 @@ from ..judging.detection import FALSE_ALARM, log_slow_share
 from . import seeds
 from .curves import Laws
 from .growth import grow
-from .pulse import PLAIN, Pulse, measure
+from .pulse import PLAIN, Pulse, crowding, measure
 from .scene import Background, Scene, fit_background
 from .seeds import Seed
 
@@ -28,6 +28,10 @@ _ROUNDS = 3  # For a new pulse. The extent can grow by a quarter in each.
 # a spline must gain this many times that.
 _CROSSING_PRICE = 2.5
 _CONVINCING_SHARE = 0.75  # Of the energy along its seed: a pulse that explains it needs no rival.
+# An autoregression makes noise in under an eighth of the band look wider, and so lower, than it is:
+# typically by half.
+_NARROW = 8.0
+_NARROW_DISCOUNT = 2.0
 _SOFT_EDGE = 0.08  # Of the extent.
 _FEW_CYCLES = 8.0  # Rumble that passed for a pulse had at most five.
 _ECHO_CYCLES = 2.0  # Over √N: a weaker pulse this near to another's track is part of that one,
@@ -182,9 +186,10 @@ def _candidate(scene: Scene, found: Found, seed: Seed, known_law: Array, plan: P
     # record no better than its own colour did. A tone's colour does explain part of the tone.
     unit = jnp.sum(scene.weights) / jnp.sum(scene.weights**2)
     improvement = (_score_with(pulse, scene, found, background) - found.background.score) * unit
-    ratio = jnp.minimum(
-        measure(scene, background, left, pulse.phase).log_ratio(pulse), 2 * improvement
-    )
+    evidence = measure(scene, background, left, pulse.phase)
+    is_narrow = crowding(scene, background, pulse, evidence) > _NARROW
+    local = evidence.log_ratio(pulse) / jnp.where(is_narrow, _NARROW_DISCOUNT, 1)
+    ratio = jnp.minimum(local, 2 * improvement)
     needed = log_odds_needed(pulse, scene, known_law)
     accepted = (ratio > needed) & is_in_band(pulse, scene) & ~is_echo(pulse, found.pulses, scene)
     # A complex signal may well sit at zero frequency, so there the first pulse is let be.

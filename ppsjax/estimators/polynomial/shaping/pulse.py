@@ -89,3 +89,10 @@ def measure(scene: Scene, background: Background, left: Array, phase: Array) -> 
         precision * abs2(turned),
         precision * abs2(error) / (1 if scene.real else 2),
     )
+
+
+def crowding(scene: Scene, background: Background, pulse: Pulse, evidence: Evidence) -> Array:
+    """How many times its mean level the noise has at the pulse's own frequency."""
+    inside = pulse.extent.holds(scene.size)
+    white = jnp.sum(inside * background.precision) * (1 if scene.real else 2)
+    return white / (jnp.sum(inside * (evidence.along_info + evidence.across_info)) + 1e-30)

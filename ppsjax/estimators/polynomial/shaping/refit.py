@@ -30,7 +30,7 @@ from . import extraction, following, growth, seeds
 from .curves import Laws
 from .extent import surely_within
 from .extraction import OWN, RIDGES, Found, Plan, Try
-from .pulse import PLAIN, Evidence, Pulse, measure
+from .pulse import PLAIN, Pulse, crowding, measure
 from .scene import Background, Scene, fit_background, noise_model
 
 _SWEEPS = 4  # A flyback biases the fit that judges it, so its cut takes a few to settle.
@@ -149,14 +149,6 @@ def _two_strongest(scene: Scene, searched: Array) -> Found:
     return jax.lax.fori_loop(0, _SWEEPS * found.count, one_pulse, found._replace(pulses=pulses))
 
 
-def _is_reverberant(scene: Scene, state: _State, evidence: Evidence) -> Array:
-    """Whether what is left crowds about the chirp's own frequency, as its echoes do. The fitted
-    colour is too coarse to show how loud they are right beside it."""
-    whitened = jnp.mean(evidence.along_info + evidence.across_info)
-    white = jnp.mean(state.background.precision) * (1 if scene.real else 2)
-    return whitened < white / _CROWDED
-
-
 def _as_fit(record: Records, scene: Scene, state: _State, order: int, slow_prior: bool) -> Fit:
     """The first pulse as coefficients, with their covariance and a status."""
     pulse, other = take(state.pulses, 0), take(state.pulses, 1)
@@ -166,7 +158,9 @@ def _as_fit(record: Records, scene: Scene, state: _State, order: int, slow_prior
     terms = order + 1
     count = min(MODES, max(2, scene.size // 6 - terms))
     modes = smoothing.modes(info, pull, extent, terms + count)
-    slow = wander(modes.amounts[terms:], order, ANY_LAW, _is_reverberant(scene, state, evidence))
+    # Echoes crowd about the chirp, and the fitted colour is too coarse to show how loud they are.
+    is_reverberant = crowding(scene, state.background, pulse, evidence) > _CROWDED
+    slow = wander(modes.amounts[terms:], order, ANY_LAW, is_reverberant)
 
     # The phase is a polynomial already, so any weights recover its coefficients.
     inside = extent.holds(scene.size).astype(float)
