@@ -69,9 +69,9 @@ def classical(seed):
         (pps.QML(), 3, 1, {}),
     ]:
         snrs = sorted({*range(threshold - 3, threshold + 3), *published})
-        study = pps.Study(
-            pps.Chirps(order, N, SMALL), {"": method}, {"snr_db": snrs}, trials=2000, seed=seed
-        )
+        # The paper's small coefficients sweep past half the sample rate, which QML cannot follow.
+        signal = pps.Chirps(order, N, "in-band" if isinstance(method, pps.QML) else SMALL)
+        study = pps.Study(signal, {"": method}, {"snr_db": snrs}, trials=2000, seed=seed)
         results, what = pps.run_study(study, progress=False), f"{name_of(method)}, order {order}"
         found = results.thresholds()[0]["threshold_db"]
         report(f"{what}: threshold, dB", np.inf if found is None else found, high=threshold + 1)

@@ -138,9 +138,9 @@ def long_nights(seed):
                     file.write(y)
             words = ["find", f"{folder}/a.wav", "--out", f"{folder}/{repeats}.csv"]
             (peak,) = in_fresh_process(f"""
-import contextlib, sys
+import contextlib, os
 from ppsjax.cli.main import app
-with contextlib.redirect_stdout(sys.stderr):
+with contextlib.redirect_stdout(open(os.devnull, "w")):
     app({words}, standalone_mode=False)""")
             report(f"ppsjax find on {repeats * SECONDS} s: GB", peak, high=1.5)
 

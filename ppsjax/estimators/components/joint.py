@@ -15,6 +15,7 @@ from ..polynomial.shaping.extraction import Found
 from ..polynomial.shaping.pulse import Evidence, Form, Pulse, measure
 from ..polynomial.shaping.scene import Scene, fit_background
 from . import harmonics
+from .crossings import uncrossed
 from .harmonics import Families
 from .simplifying import simplified
 
@@ -154,11 +155,16 @@ def choose_forms(scene: Scene, found: Found, laws: Laws, links: bool = True) -> 
             )
 
         def straightened() -> Mixture:
+            return mixture._replace(found=uncrossed(scene, mixture.found))
+
+        def plainer() -> Mixture:
             return mixture._replace(found=simplified(scene, mixture.found))
 
         mixture = jax.lax.cond(number == _FREE_SWEEPS, linked, lambda: mixture)
+        if links:
+            mixture = jax.lax.cond(number < _FREE_SWEEPS, straightened, lambda: mixture)
         if links and laws.splines:
-            mixture = jax.lax.cond(number == _FREE_SWEEPS - 1, straightened, lambda: mixture)
+            mixture = jax.lax.cond(number == _FREE_SWEEPS - 1, plainer, lambda: mixture)
         found, families = _sweep(scene, mixture, step)
         return Mixture(found._replace(background=fit_background(scene, found.left)), families)
 

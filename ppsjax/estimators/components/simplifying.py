@@ -23,7 +23,6 @@ _SHORTEST = 16 * _DEGREE  # Samples that the beam needs.
 _SWEEPS = 2  # Of the joint fit, after each new chirp.
 _TOLERANCE = 1e-3  # Cycles.
 _LEAST_SHARE = 0.15  # Of what is still to be explained. A chirp that gives less ends the search.
-_NEGLIGIBLE = 1e-6  # Of their energy. With no noise, a bent pulse also fits the others' errors.
 # The log odds that noise alone lets a fit gain for each freedom that it has taken.
 _FOR_A_TERM = 4.5
 _FOR_A_CUT = 6.0
@@ -73,6 +72,8 @@ def simplified(scene: Scene, found: Found) -> Found:
     freedom = _freedom(found.pulses, scene) * found.present()
     is_bent = freedom > 0
     bent = jnp.sum(is_bent, dtype=jnp.int32)
+    # Two chirps that beat may have passed for one under an envelope, so one more is tried.
+    most = bent + ((bent > 0) & (found.count < len(freedom))).astype(jnp.int32)
     target = found.left - background.offset + is_bent @ found.pulses.waveform(scene.real)
     band = jnp.maximum(scene.band, 0) if scene.real else scene.band
     n = jnp.arange(scene.size, dtype=float)
@@ -106,12 +107,12 @@ def simplified(scene: Scene, found: Found) -> Found:
         return more._replace(shortfall=shortfall, gain=chirps.shortfall - shortfall)
 
     def do_as_well(chirps: _Chirps) -> Array:
-        allowance = jnp.sum(freedom) + _FOR_A_PULSE * (bent - chirps.found) + _NEGLIGIBLE * bare
+        allowance = jnp.sum(freedom) + _FOR_A_PULSE * (bent - chirps.found)
         return (chirps.found > 0) & (chirps.shortfall < allowance)
 
     def unfinished(chirps: _Chirps) -> Array:
         is_gaining = chirps.gain > _LEAST_SHARE * (chirps.gain + chirps.shortfall)
-        return (chirps.found < bent) & (is_gaining | (chirps.found == 0)) & ~do_as_well(chirps)
+        return (chirps.found < most) & (is_gaining | (chirps.found == 0)) & ~do_as_well(chirps)
 
     standing, bare = jax.lax.map(cost, jnp.stack([found.left - background.offset, target]))
     slots = len(freedom)

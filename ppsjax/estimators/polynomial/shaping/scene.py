@@ -17,9 +17,9 @@ from ....models.numerics import abs2, inner
 from ...records import Records
 
 _OFFSET_LOG_ODDS = 10.5  # White noise gives such a mean about once in 30,000 records.
-# No model is trusted beyond this share of the record's power: 100 dB. It keeps rounding errors and
+# No model is trusted beyond this share of the record's power: 80 dB. It keeps rounding errors and
 # the splines' own from passing for signals.
-_LEAST_NOISE = 1e-10
+_LEAST_NOISE = 1e-8
 
 
 class Scene(eqx.Module):
