@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...engines.batching import choose, take
+from ...engines.linalg import block_sums
 from ...engines.peak import band_passed
 from ...models.aliasing import phase_of
-from ...models.numerics import abs2, carrier
+from ...models.numerics import abs2, carrier, inner
 from ..polynomial.refine import climb
 from ..polynomial.search import beam
 from ..polynomial.shaping.extraction import Found
@@ -23,6 +24,8 @@ _SHORTEST = 16 * _DEGREE  # Samples that the beam needs.
 _SWEEPS = 2  # Of the joint fit, after each new chirp.
 _TOLERANCE = 1e-3  # Cycles.
 _LEAST_SHARE = 0.15  # Of what is still to be explained. A chirp that gives less ends the search.
+_PARTS = 5  # Of the record. In each, a whole chirp must show
+_LEAST_HEARD = 0.5  # this share of its amplitude.
 # The log odds that noise alone lets a fit gain for each freedom that it has taken.
 _FOR_A_TERM = 4.5
 _FOR_A_CUT = 6.0
@@ -62,6 +65,14 @@ def _as_pulses(chirps: _Chirps, scene: Scene) -> Pulse:
         return Pulse(phase, envelope, span, Form.plain(_DEGREE), Form.plain())
 
     return jax.vmap(one)(chirps.coeffs, chirps.amplitudes)
+
+
+def _are_heard_throughout(pulses: Pulse, scene: Scene, left: Array) -> Array:
+    """While a fit of short calls is still poor, whole chirps may do as well by mere loudness."""
+    waves = pulses.waveform(scene.real)
+    rows = scene.weights * jnp.stack([inner(waves, left), abs2(waves)])
+    surplus, energy = block_sums(rows, _PARTS, scene.span().stop.astype(int))
+    return jnp.all(energy + surplus >= _LEAST_HEARD * energy, axis=-1)
 
 
 def simplified(scene: Scene, found: Found) -> Found:
@@ -133,4 +144,7 @@ def simplified(scene: Scene, found: Found) -> Found:
     new = new._replace(envelope=new.envelope * (jnp.arange(slots) < count)[:, None])
     pulses = choose(jnp.arange(slots) < plain, kept, new)
     left = scene.y - pulses.waveform(scene.real).sum(0)
-    return choose(do_as_well(chirps), Found(pulses, count, left, background), found)
+    is_new = (jnp.arange(slots) >= plain) & (jnp.arange(slots) < count)
+    is_whole = _are_heard_throughout(pulses, scene, left - background.offset)
+    stands = do_as_well(chirps) & jnp.all(is_whole | ~is_new)
+    return choose(stands, Found(pulses, count, left, background), found)
