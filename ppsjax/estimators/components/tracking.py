@@ -73,10 +73,11 @@ def track_components(
     Examples:
         >>> n = np.arange(1200)
         >>> y = np.exp(0.5j * n) + 0.5 * np.exp(1j * (1.9 * n - 3e-4 * n**2))
+        >>> y += np.random.default_rng(0).normal(0, 0.07, (1200, 2)) @ [1, 1j]
         >>> start = pps.decompose(y[:1024])
         >>> trace = pps.track_components(y[1024:], start, noise=pps.GaussianNoise(0.01))
-        >>> print((2 * np.pi * trace.frequency[:2, -1]).round(3))
-        [0.5   1.181]
+        >>> print((2 * np.pi * trace.frequency[:2, -1]).round(2))
+        [0.5  1.18]
     """
     method = PUKF() if method is None else method
     noise = start.noise if noise is None else noise

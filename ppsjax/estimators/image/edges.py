@@ -86,7 +86,8 @@ def relief(
         """Total variation also makes stairs of rough or bent ground, so there it must be higher."""
         ripple = jnp.minimum((filtered_step - slope) ** 2, _ROUGHEST**2)
         roughness = grids.local_mean(ripple, held, 4 * _SLOPE_DEVIATION)
-        bend = grids.local_mean(sum(map(jnp.square, jnp.gradient(slope))), held, _SLOPE_DEVIATION)
+        down, right = jnp.gradient(slope)
+        bend = grids.local_mean(down**2 + right**2, held, _SLOPE_DEVIATION)
         doubt = jnp.sqrt(roughness + _BEND_PIXELS**2 * bend + 1e-12)
         least = jnp.maximum(_LEAST_STEP, _STEP_DEVIATIONS * doubt)
         return jnp.where(jnp.abs(step - slope) > least, step - slope, 0)
