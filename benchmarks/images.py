@@ -10,8 +10,7 @@ from scipy import ndimage
 
 import ppsjax as pps
 
-from .common import in_fresh_process, report, seconds
-from .recorded import recordings_folder
+from .common import in_fresh_process, recordings_folder, report, seconds
 
 TAU = 2 * np.pi
 

@@ -25,8 +25,8 @@ _BIAS = 1.7
 TURN_COST = 0.35  # Times the square of a change of rate, in steps,
 _MOST_TURN = 3  # up to this many.
 SLIP_COST = 0.4  # For a frequency one bin from where the rate leads.
-_CLIP = 2.5  # Powers are clipped at this many times the mean, to find the mean of the noise alone.
-_CLIPPED_MEAN = 1 - np.exp(-_CLIP)
+CLIP = 2.5  # Powers are clipped at this many times the mean, to find the mean of the noise alone.
+CLIPPED_MEAN = 1 - np.exp(-CLIP)
 LEAST_MASS = 0.2  # A frame with less of its window's energy on present samples is skipped.
 
 
@@ -87,7 +87,7 @@ def noise_level(power: Array, counted: Array, axis: int = 0) -> Array:
         return jnp.sum(jnp.where(counted, values, 0), axis, keepdims=True) / mass
 
     def improve(_: int, level: Array) -> Array:
-        return mean(jnp.minimum(power, _CLIP * level)) / float(_CLIPPED_MEAN) + 1e-30
+        return mean(jnp.minimum(power, CLIP * level)) / float(CLIPPED_MEAN) + 1e-30
 
     start = jnp.exp(mean(logarithm(power)) + float(np.euler_gamma))
     return jnp.squeeze(jax.lax.fori_loop(0, 3, improve, start), axis)

@@ -25,10 +25,8 @@ _RATES = {STEEP_WINDOW: 8, SHORT_WINDOW: 4, LONG_WINDOW: 1}
 _LEAST_STEEP = 2  # Steps of the steep window's rate. The short one follows anything slower.
 _SUSPICIOUS_SWELL = 3.0
 _SPLASH = 0.1  # Of a peak's power. The edges of a slower call splash less into the steepest rate.
-_PROBE = (
-    8,
-    512,
-)  # Stretches of a block, and their samples, that show whether steep sweeps fill it.
+_PROBES = 8  # Stretches of a block that show whether steep sweeps fill it,
+_PROBE_SAMPLES = 512  # and the length of each.
 
 # A cell scores its magnitude over the noise's, times the slope and less the bias. Noise then loses
 # on any path, and a signal gains from 4.5 dB in a cell.
@@ -36,7 +34,7 @@ _SCORE_SLOPE = 1.25
 _SCORE_BIAS = 2.1
 _MEMORY = 0.85  # The share of a path's score that lasts from one frame to the next.
 _MOST_SCORE = 4.0  # For one cell, so that no single frame makes an event.
-_THRESHOLD = 6.4  # `python -m benchmarks nights` counts how often noise alone passes it.
+_THRESHOLD = 6.4  # `python -m benchmarks false-alarms` counts how often noise passes it.
 _LOUD = 30.0  # Times the floor: a cell that counts by itself, as those of a very steep chirp must.
 # A signal leaks into chirplets of the wrong rate. Within so many bins of it, a peak must have this
 # share of its power to be more than that.
@@ -175,10 +173,10 @@ def _may_hold_steep(y: np.ndarray, short: _Map, peaks: Peaks) -> bool:
         near = np.abs(peaks.sample - peaks.sample[k]) <= 2 * SHORT_WINDOW
         if peaks.power[k] > _SPLASH * peaks.power[near].max():
             return True
-    count, size = _PROBE
+    size = _PROBE_SAMPLES
     heard = y[y != 0]
     stretches = np.pad(heard, (0, -len(heard) % size or size)).reshape(-1, size)
-    some = stretches[:: max(len(stretches) // count, 1)].ravel()
+    some = stretches[:: max(len(stretches) // _PROBES, 1)].ravel()
     reach = _RATES[STEEP_WINDOW]
     return abs(sparsest_rate(*cells.transform(some, STEEP_WINDOW, reach)) - reach) >= _LEAST_STEEP
 

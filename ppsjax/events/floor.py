@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-_CLIP = 2.5  # Powers are clipped at this many times the mean, to find the mean of the noise alone.
-_CLIPPED_MEAN = np.float32(1 - np.exp(-_CLIP))
+from ..engines.chirplets import CLIP, CLIPPED_MEAN
+
 _TINY = np.float32(1e-30)
 _DEPTH = np.float32(1e-9)  # Of the loudest cell. Single precision shows nothing below.
 _EPOCHS = 16  # The floor at each frequency is that of the quietest of this many parts of a block,
@@ -22,7 +22,7 @@ def _noise_level(power: np.ndarray) -> np.ndarray:
     """The noise's mean power along the second axis, with little regard to signals that pass."""
     level = np.exp(np.log(power).mean(axis=1, keepdims=True) + np.float32(np.euler_gamma))
     for _ in range(3):
-        level = np.minimum(power, _CLIP * level).mean(axis=1, keepdims=True) / _CLIPPED_MEAN
+        level = np.minimum(power, CLIP * level).mean(axis=1, keepdims=True) / float(CLIPPED_MEAN)
     return level[:, 0]
 
 

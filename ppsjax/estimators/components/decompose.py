@@ -99,13 +99,13 @@ def decompose(
 
     inputs, _ = padded(Inputs(y, as_parameters(noise), None, None))
     parts = call_staged(_decompose_all, inputs, request)
-    return _trimmed(parts, 0, y.shape[-1]) if inputs.samples.shape != y.shape else parts
+    return _trimmed(parts, y.shape[-1]) if inputs.samples.shape != y.shape else parts
 
 
-def _trimmed(parts: Parts, start: int, stop: int) -> Parts:
-    """The parts on a range of the samples, with all else unchanged. For direct calls."""
+def _trimmed(parts: Parts, length: int) -> Parts:
+    """The parts without their padding. For direct calls."""
     names = ("waveform", "envelope", "frequency", "frequency_std", "residual")
-    cut = {name: np.asarray(getattr(parts, name))[..., start:stop] for name in names}
+    cut = {name: np.asarray(getattr(parts, name))[..., :length] for name in names}
     return dataclasses.replace(parts, **jax.device_put(cut))
 
 

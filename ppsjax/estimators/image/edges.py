@@ -22,9 +22,7 @@ _SOFTNESS = 0.01  # Radians a pixel, under which the penalty is a parabola.
 _KNEE = 0.5  # Radians: a larger step costs little more, so it is not shrunk.
 _LEAST_STEP = 0.6  # Radians. A smaller step is left to the smooth prior,
 _STEP_DEVIATIONS = 10.0  # as is one within this many deviations of the surface's own roughness.
-_ROUGHEST = (
-    0.2  # Radians: the most that one link adds to that, so that a step does not hide itself.
-)
+_ROUGHEST = 0.2  # Radians: the most that one link adds to that, or a step would hide itself.
 _BEND_PIXELS = 1.5  # The change of slope over so many pixels counts as roughness too.
 
 
