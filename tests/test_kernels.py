@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from plain import hiss
 from scipy import stats
 
 import ppsjax as pps
-from ppsjax.engines import escalation, fusing, platforms
+from ppsjax.engines import escalation, fusing, linalg, platforms
 from ppsjax.models.numerics import own_settings, phasor, quantile, turns
 
 
@@ -109,3 +110,14 @@ def test_a_users_method_may_print_and_close_over_a_traced_value(capsys):
     assert jax.jit(frequency)(np.float64(0.1)) == pytest.approx(0.1)
     jax.effects_barrier()
     assert "guessing" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("size", [199, 700])
+def test_each_record_is_summed_over_blocks_of_its_own_length(size):
+    values = hiss(np.random.default_rng(0), (3, size), 1.0)
+    lengths = np.array([size, 144, 97])
+    sums = jax.vmap(own_settings(linalg.own_block_sums), (0, None, 0))(values, 48, 1.0 * lengths)
+    for row, length, found in zip(values, lengths, sums):
+        block = np.arange(length) * 48 // length
+        plain = [row[:length][block == k].sum() for k in range(48)]
+        np.testing.assert_allclose(found, plain, atol=1e-12)

@@ -11,6 +11,8 @@ from ppsjax.engines.kbest import k_best
 from ppsjax.engines.lattice import lattice
 from ppsjax.engines.sphere import sphere_decode
 from ppsjax.engines.twins import twins
+from ppsjax.estimators.polynomial.judging.baseband import baseband
+from ppsjax.estimators.polynomial.judging.lock import hides_nothing
 from ppsjax.models.numerics import own_settings
 
 
@@ -85,3 +87,18 @@ def test_lsu_matches_its_published_figure():
 def test_the_exact_search_refuses_long_records():
     with pytest.raises(ValueError, match="60 samples"):
         pps.estimate(np.ones(61), 2, pps.LSU(exact=True))
+
+
+@pytest.mark.parametrize("snr", [0, 3, 6, 12])
+def test_the_sizes_of_the_samples_tell_a_weak_signal_from_a_far_twin(snr):
+    def passes(y, guess):
+        return hides_nothing(baseband(y, guess, np.ones(len(y))), share=0.6)
+
+    truth = np.array([0.1, 0.2, 0.11, 0.05])
+    # Like the nearest far twins at order 3, this holds 4/9 of the signal's power.
+    far = wave(truth, 199) * np.exp(2j * np.pi * np.array([0, 1, -1])[np.arange(199) % 3] / 6)
+    assert abs(np.mean(far * wave(truth, 199).conj())) ** 2 == pytest.approx(4 / 9, abs=0.01)
+    y = records(truth, snr, trials=500)
+    judge = jax.jit(jax.vmap(own_settings(passes), (0, None)))
+    assert np.mean(judge(y, wave(truth, 199))) > 0.9
+    assert np.mean(judge(y, far)) < 0.01

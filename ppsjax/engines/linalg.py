@@ -12,6 +12,8 @@ from ..models.numerics import own_settings
 
 Design = Array | np.ndarray  # (samples, parameters); on the host if every record shares it.
 
+_SUMMED_IN_ORDER = 4096  # Longer sums are left to XLA, which adds in a tree and so rounds less.
+
 
 def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
     """The inverse of symmetric matrices, by Gauss-Jordan sweeps. Any further axes come last.
@@ -84,6 +86,14 @@ def block_sums(
     return jnp.moveaxis(sums, 0, -1)
 
 
+def own_block_sums(values: Array, blocks: int, length: ArrayLike) -> Array:
+    """`block_sums` of a complex record whose `length` is its own. Mapped over a batch,
+    `block_sums` would build a matrix for each record."""
+    edges = jnp.ceil(np.arange(blocks + 1) * length / blocks).astype(jnp.int32)
+    before = running_sum(jnp.pad(jnp.stack([values.real, values.imag]), [(0, 0), (1, 0)]))
+    return jax.lax.complex(*jnp.diff(before[:, edges]))
+
+
 def smooth(values: Array, kernel: Sequence[float] | Array) -> Array:
     """A short weighted moving sum, of the same length as `values`."""
     padded = jnp.pad(values, ((len(kernel) - 1) // 2, len(kernel) // 2))
@@ -98,14 +108,25 @@ def pad_to(values: Array, length: int) -> Array:
 
 def total(values: Array) -> Array:
     """The sum along the last axis. As a product, it compiles and runs faster on a CPU."""
-    if values.shape[-1] > 4096:
+    if values.shape[-1] > _SUMMED_IN_ORDER:
         return jnp.sum(values, axis=-1)
     return values @ np.ones(values.shape[-1], values.dtype)
 
 
-def totals(*rows: Array) -> list[Array]:
-    """`total` of each of several real rows, in one pass."""
-    return list(total(jnp.stack(rows)))
+@jax.custom_jvp
+def totals(*rows: Array) -> tuple[Array, ...]:
+    """`total` of each of several real rows of one length. One kernel makes the rows and adds them
+    up, four times as fast as if they were stored first."""
+    if len(rows[0]) > _SUMMED_IN_ORDER:
+        return tuple(map(jnp.sum, rows))
+
+    def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(jnp.add, sums, terms))
+
+    return jax.lax.reduce(rows, tuple(np.zeros((), row.dtype) for row in rows), add, (0,))
+
+
+totals.defjvp(lambda rows, changes: (totals(*rows), tuple(map(total, changes))))
 
 
 def running_sum(values: Array) -> Array:

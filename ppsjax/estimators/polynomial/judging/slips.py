@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ....engines.beam import climb_all
-from ....engines.linalg import block_sums, total
+from ....engines.linalg import own_block_sums, total
 from ....models import basis
 from ..refine import demodulate
 from .baseband import Baseband
@@ -62,7 +62,7 @@ def weigh_slips(
     design, slips = _trial_slips(order, nodes)
     turned = base.weights * demodulate(z, coeffs)
     if nodes < len(z):
-        turned = block_sums(turned, nodes, length)
+        turned = own_block_sums(turned, nodes, length)
     found, powers = climb_all(turned.astype(jnp.complex64), design, slips, _STEPS)
 
     best = jnp.argmax(powers)
