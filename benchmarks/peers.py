@@ -91,6 +91,8 @@ def ekf(seed):
     race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 25)
     gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
     race("  with a gap", gapped, peer, trials, 25)
+    driven = pps.LSUEKF(process_noise=1e-18, initial=method.initial)
+    race("  with process noise", filter_only(driven, y, 3, noise), peer, trials, 25)
     if in_c := c_limit.program(np.asarray(y), truth, deviations, 0.05):
         report(
             "EKF in C: largest difference in u_3", np.abs(in_c() - peer()[:, 3]).max(), high=1e-12
@@ -107,15 +109,20 @@ def ekf(seed):
     pairs = jnp.stack([stream.real, stream.imag], axis=-1)
     rival = build(dynamax_filter(slow, deviations**2, pascal(4), measure, 0.05), pairs)
     race("one stream of 200,000 samples", filter_only(one, stream, 3, noise), rival, 1, 15)
-    for what, search, snr, least in [
-        ("LSUEKF with its search, 10 dB", pps.LSUEKF(), 10, 8),
-        ("default, 10 dB", None, 10, 3),
-        ("default, 0 dB", None, 0, 0.3),
-    ]:
-        fit = functools.partial(pps.estimate, order=3, method=search)
+    whole_calls("LSUEKF with its search", pps.LSUEKF(), {10: 8}, peer, seed)
+    whole_calls("default", None, {10: 3, 0: 0.3}, peer, seed)
+
+
+def whole_calls(what, method, targets, peer, seed):
+    """`estimate` against the peer's bare filter, at each SNR of `targets`."""
+    trials = len(peer.arguments[0])
+    fit = functools.partial(pps.estimate, order=3, method=method)
+    program = None
+    for snr, least in targets.items():
         records = chirps(seed, 3, 199, snr, trials)[0]
-        race(f"{what}, under jit", build(fit, records), peer, trials, least)
-        direct, theirs = seconds(lambda: jax.block_until_ready(fit(records)), peer, repeats=3)  # noqa: B023
+        program = (program or build(fit, records))._replace(arguments=(records,))
+        race(f"{what}, {snr} dB, under jit", program, peer, trials, least)
+        direct, theirs = seconds(program._replace(compiled=fit), peer)
         report("  called directly", theirs / direct, low=least)
 
 

@@ -62,8 +62,9 @@ def k_best(
     def branch(paths: Array, costs: Array, at: Array) -> _Children:
         mean = jax.lax.dynamic_index_in_dim(paths, at, 2, keepdims=False).T
         nearest = stored(mean - jnp.rint(mean))
-        errors = (nearest - reach * jnp.where(nearest < 0, -1, 1)).reshape(-1, batch)
-        return _Children(paths, jnp.tile(costs, (children, 1)) + errors**2 * precisions[at], errors)
+        errors = stored((nearest - reach * jnp.where(nearest < 0, -1, 1)).reshape(-1, batch))
+        costs = stored(jnp.tile(costs, (children, 1)) + errors**2 * precisions[at])
+        return _Children(paths, costs, errors)
 
     # The scan carries the children, not the survivors. Otherwise XLA fuses their making into the
     # ranking, and makes each of them again for every comparison.
@@ -81,5 +82,6 @@ def k_best(
     paths = jnp.repeat(pad_to(target.astype(jnp.float32), width)[:, None], survivors, axis=1)
     costs = jnp.full((survivors, batch), _EMPTY, jnp.float32).at[0].set(0)
     order = jnp.arange(rank, dtype=jnp.uint32)
-    last, _ = jax.lax.scan(step, branch(paths, costs, order[0]), order)
+    # Two levels a turn pass the paths to and fro between two buffers; one would copy them back.
+    last, _ = jax.lax.scan(step, branch(paths, costs, order[0]), order, unroll=2)
     return jnp.rint(last.paths[..., :rank]), last.costs[:survivors].T

@@ -18,7 +18,7 @@ from ..models.numerics import (
     own_settings,
     residual,
 )
-from .linalg import Design, finite_inverse, gram, invert, total
+from .linalg import Design, finite_inverse, gram, invert, total, totals
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).
 PhaseModel = Callable[[Array], tuple[Array, Design]]
@@ -90,8 +90,9 @@ def polish(
         trust = weights * noise.precision(error)
         expected, along = a * a * abs2(slope), inner(wave, error)
         curvature = trust * jnp.stack([expected + a * TAU**2 * along, expected])
-        sums = jnp.stack([trust * along, trust * abs2(wave), weights * noise.log_prob(error)])
-        correlation, energy, height = total(sums)
+        correlation, energy, height = totals(
+            trust * along, trust * abs2(wave), weights * noise.log_prob(error)
+        )
         normal, score = gram(design, curvature), (trust * a * inner(slope, error)) @ design
         newton, gauss_newton = jax.vmap(invert)(normal) @ score
         move = jnp.nan_to_num(jnp.where(jnp.isfinite(newton[0]), newton, gauss_newton))

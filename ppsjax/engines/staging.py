@@ -1,6 +1,7 @@
 """Direct calls that compile little: records are padded to a few lengths, and a dear stage is
 compiled only when a record first needs it, for one size of group whatever the batch."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .batching import batch_size, flat_call, take
+from .batching import batch_size, flat_call, in_pieces, take
 from .compiling import compiled, is_direct
 
 Result = TypeVar("Result")
@@ -20,6 +21,8 @@ _LARGEST_PADDED = 2**18  # Samples in a batch. Beyond this, padding would cost m
 _GROUP_SAMPLES = 2**16
 _MOST_IN_A_GROUP = 256
 _SHARE_SAMPLES = 2**16  # Enough to hide the cost of a call.
+_PIECE_SAMPLES = 2**14  # What a core's own cache holds, with the stage's working arrays.
+_LEAST_IN_A_PIECE = 64  # Fewer records would leave a filter's vector lanes idle.
 
 
 def padded_length(length: int) -> int:
@@ -52,6 +55,23 @@ def _on_the_batch(function: Callable[..., Result], batch: tuple, shared: PyTree)
     return flat_call(lambda batch, shared: function(*batch, shared), batch, shared)
 
 
+def _records_in(samples: int, batch: PyTree) -> int:
+    """How many records hold at most this many samples: a power of two, so that pieces are whole."""
+    length = max(leaf.size for leaf in jax.tree.leaves(batch)) // max(batch_size(batch), 1)
+    return 1 << max(samples // max(length, 1), 1).bit_length() - 1
+
+
+def _piece_by_piece(function: Callable[..., Result], batch: tuple, shared: PyTree) -> Result:
+    """A piece goes through the whole stage while it is in the cache."""
+    most = max(_records_in(_PIECE_SAMPLES, batch), _LEAST_IN_A_PIECE)
+    return in_pieces(lambda piece: function(*piece, shared), batch, most)
+
+
+@compiled
+def _run_in_pieces(function: Callable[..., Result], batch: tuple, shared: PyTree) -> Result:
+    return flat_call(functools.partial(_piece_by_piece, function), batch, shared)
+
+
 _run = compiled(_on_the_batch)
 _run_large = compiled(_on_the_batch, large=True)
 
@@ -62,17 +82,17 @@ def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Re
     A direct call deals a large batch out to all cores, in shares of one size whatever the batch.
     """
     if not from_the_host(batch, shared):
-        return function(*batch, shared)
+        return _piece_by_piece(function, batch, shared)
     size = batch_size(batch)
-    width = max(_SHARE_SAMPLES * size // max(leaf.size for leaf in jax.tree.leaves(batch)), 1)
+    width = _records_in(_SHARE_SAMPLES, batch)
     if size < 2 * width:
-        return jax.device_get(_run(function, batch, shared))
+        return jax.device_get(_run_in_pieces(function, batch, shared))
 
     def run_share(first: int) -> Result:
         share = take(batch, slice(first, first + width))
         if batch_size(share) < width:
             share = take(share, np.arange(width) % batch_size(share))
-        return jax.device_get(_run(function, share, shared))
+        return jax.device_get(_run_in_pieces(function, share, shared))
 
     batch = jax.device_get(batch)
     shares = _on_all_cores(run_share, range(0, size, width))

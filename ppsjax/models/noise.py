@@ -158,7 +158,7 @@ class GaussianNoise(AbstractNoise):
         if self.known:
             return self
         residual, weights = _present(residual, weights)
-        return GaussianNoise(_floor(jnp.sum(weights * abs2(residual)) / jnp.sum(weights)))
+        return GaussianNoise(_floor(weights @ abs2(residual) / jnp.sum(weights)))
 
     def rescaled(self, factor: Array) -> "GaussianNoise":
         return jax.tree.map(lambda variance: _scale_variance(variance, factor), self)

@@ -12,13 +12,13 @@ from jaxtyping import Array
 
 from ...engines.batching import each
 from ...engines.escalation import Widths, revise
-from ...engines.linalg import total
+from ...engines.linalg import totals
 from ...engines.peak import band_or_all
 from ...engines.staging import stage, stage_for_some
 from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
-from ...models.numerics import abs2
+from ...models.numerics import channels, scaled
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
 from .judging.assess import Assessment, assess
@@ -128,7 +128,7 @@ def _as_white(records: Records) -> Records:
 
 def _constant_is_stronger(record: Records, coeffs: Array) -> Array:
     """The searches set a strong constant aside, so they cannot say."""
-    y = jax.lax.stop_gradient(record.weights * record.limiter() * record.samples)
-    turned = demodulate(y, coeffs)
-    chirp = (total(turned.real) ** 2 + total(turned.imag) ** 2) * (2 if record.real else 1)
-    return abs2(jnp.sum(y)) > chirp
+    y = jax.lax.stop_gradient(scaled(record.weights * record.limiter(), record.samples))
+    along, across, *constant = totals(*channels(demodulate(y, coeffs)), *channels(y))
+    chirp = (along**2 + across**2) * (2 if record.real else 1)
+    return sum(part**2 for part in constant) > chirp

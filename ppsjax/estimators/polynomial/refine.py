@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...engines.linalg import total, totals
+from ...engines.linalg import totals
 from ...engines.polish import polish
 from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
@@ -39,7 +39,8 @@ def demodulate(y: Array, coeffs: Array) -> Array:
 
 def projection(y: Array, wave: Array, weights: Array) -> Array:
     """The real amplitude of `wave` that best explains `y`."""
-    return total(weights * inner(wave, y)) / (total(weights * abs2(wave)) + 1e-30)
+    along, energy = totals(weights * inner(wave, y), weights * abs2(wave))
+    return along / (energy + 1e-30)
 
 
 def robust_amplitude(record: Records, wave: Array) -> Array:

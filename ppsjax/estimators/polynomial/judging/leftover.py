@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ....engines.linalg import block_sums, pad_to, total
+from ....engines.linalg import block_sums, pad_to, total, totals
 from ....engines.staging import padded_length
 from ....models.numerics import abs2, channels, logarithm
 from .baseband import Baseband
@@ -36,8 +36,8 @@ def has_colour(error: Array, weights: Array) -> Array:
 
 def _correlated(terms: Array) -> Array:
     parts = channels(terms)
-    power = sum(total(part) ** 2 for part in parts)
-    return len(parts) * power > 2 * _LOG_ODDS * total(abs2(terms))
+    energy, *sums = totals(abs2(terms), *parts)
+    return len(parts) * sum(part**2 for part in sums) > 2 * _LOG_ODDS * energy
 
 
 def has_structure(error: Array, weights: Array) -> Array:
