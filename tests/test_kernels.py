@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from plain import hiss
+from plain import hiss, records
 from scipy import stats
 
 import ppsjax as pps
@@ -50,6 +50,30 @@ def test_a_large_batch_is_dealt_out_and_comes_back_in_order():
     fit = pps.estimate(y, 1, pps.HAF(), pps.GaussianNoise(frequencies + 1))
     np.testing.assert_allclose(fit.coeffs[..., 1], frequencies, atol=1e-9)
     np.testing.assert_allclose(fit.noise_variance, frequencies + 1)
+
+
+def test_a_batch_taken_in_pieces_has_the_derivative_of_its_records():
+    truth = np.array([0.1, 0.05])
+    initial = pps.InitialState(pps.PolynomialPhase(truth), [0.01, 1e-4])
+    y = records(truth, 10, length=256, trials=131)  # Three pieces, of which the last is padded.
+
+    def log_likelihood(density):
+        method = pps.LSUEKF(process_noise=1e-8 * density, initial=initial)
+        return pps.estimate(y, 1, method, pps.GaussianNoise(0.1)).log_likelihood.sum()
+
+    both = jax.jit(jax.value_and_grad(log_likelihood))
+    change = float(both(1.001)[0] - both(0.999)[0]) / 0.002
+    assert float(both(1.0)[1]) == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.parametrize("length", [199, 5000])
+def test_sums_taken_together_equal_numpys_and_so_do_their_derivatives(length):
+    def both(x):
+        return jnp.stack(linalg.totals(x, x**2))
+
+    x = np.random.default_rng(0).normal(size=length)
+    np.testing.assert_allclose(jax.jit(both)(x), [x.sum(), x @ x], rtol=1e-12)
+    np.testing.assert_allclose(jax.jacrev(both)(x), [np.ones(length), 2 * x], rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
