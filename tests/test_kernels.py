@@ -10,6 +10,7 @@ from scipy import stats
 import ppsjax as pps
 from ppsjax.engines import escalation, fusing, linalg, platforms
 from ppsjax.models.numerics import own_settings, phasor, quantile, turns
+from ppsjax.models.sums import totals
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -69,7 +70,7 @@ def test_a_batch_taken_in_pieces_has_the_derivative_of_its_records():
 @pytest.mark.parametrize("length", [199, 5000])
 def test_sums_taken_together_equal_numpys_and_so_do_their_derivatives(length):
     def both(x):
-        return jnp.stack(linalg.totals(x, x**2))
+        return jnp.stack(totals(x, x**2))
 
     x = np.random.default_rng(0).normal(size=length)
     np.testing.assert_allclose(jax.jit(both)(x), [x.sum(), x @ x], rtol=1e-12)

@@ -66,8 +66,8 @@ def k_best(
         costs = stored(jnp.tile(costs, (children, 1)) + errors**2 * precisions[at])
         return _Children(paths, costs, errors)
 
-    # The scan carries the children, not the survivors. Otherwise XLA fuses their making into the
-    # ranking, and makes each of them again for every comparison.
+    # The children are stored, and the scan carries them in place of the survivors. Otherwise XLA
+    # fuses their making into the ranking, and makes each of them again for every comparison.
     def step(children: _Children, at: Array) -> tuple[_Children, None]:
         kept, costs, error = cheapest(children.costs, children.errors, survivors)
         parents = (first_row + kept.astype(jnp.uint32) % survivors).T

@@ -12,8 +12,6 @@ from ..models.numerics import own_settings
 
 Design = Array | np.ndarray  # (samples, parameters); on the host if every record shares it.
 
-_SUMMED_IN_ORDER = 4096  # Longer sums are left to XLA, which adds in a tree and so rounds less.
-
 
 def invert(matrix: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
     """The inverse of symmetric matrices, by Gauss-Jordan sweeps. Any further axes come last.
@@ -106,31 +104,8 @@ def pad_to(values: Array, length: int) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])])
 
 
-def total(values: Array) -> Array:
-    """The sum along the last axis. As a product, it compiles and runs faster on a CPU."""
-    if values.shape[-1] > _SUMMED_IN_ORDER:
-        return jnp.sum(values, axis=-1)
-    return values @ np.ones(values.shape[-1], values.dtype)
-
-
-@jax.custom_jvp
-def totals(*rows: Array) -> tuple[Array, ...]:
-    """`total` of each of several real rows of one length. One kernel makes the rows and adds them
-    up, four times as fast as if they were stored first."""
-    if len(rows[0]) > _SUMMED_IN_ORDER:
-        return tuple(map(jnp.sum, rows))
-
-    def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(jnp.add, sums, terms))
-
-    return jax.lax.reduce(rows, tuple(np.zeros((), row.dtype) for row in rows), add, (0,))
-
-
-totals.defjvp(lambda rows, changes: (totals(*rows), tuple(map(total, changes))))
-
-
 def running_sum(values: Array) -> Array:
-    """The cumulative sum along the last axis; a product if it is short, as for `total`."""
+    """The cumulative sum along the last axis; a product if it is short, as for `sums.total`."""
     if values.shape[-1] > 256:
         return jnp.cumsum(values, axis=-1)
     return values @ np.triu(np.ones(values.shape[-1:] * 2, values.dtype))

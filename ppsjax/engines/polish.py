@@ -18,7 +18,8 @@ from ..models.numerics import (
     own_settings,
     residual,
 )
-from .linalg import Design, finite_inverse, gram, invert, total, totals
+from ..models.sums import total, totals
+from .linalg import Design, finite_inverse, gram, invert
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).
 PhaseModel = Callable[[Array], tuple[Array, Design]]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..engines.batching import choose
-from ..engines.linalg import total
 from ..models.checks import Parameter
 from ..models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
 from ..models.numerics import abs2, carrier, magnitude, quantile, stored, widen
+from ..models.sums import total
 from .status import Status, first_fault
 
 Tree = TypeVar("Tree")

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, PRNGKeyArray
 
 from .checks import Parameter, parameter, require_positive, require_range
 from .numerics import abs2, inner, own_settings, phasor, quantile, scaled, stored, widen
+from .sums import totals
 
 
 def _half_dimension(w: Array) -> float:
@@ -158,7 +159,8 @@ class GaussianNoise(AbstractNoise):
         if self.known:
             return self
         residual, weights = _present(residual, weights)
-        return GaussianNoise(_floor(weights @ abs2(residual) / jnp.sum(weights)))
+        energy, mass = totals(weights * abs2(residual), weights)
+        return GaussianNoise(_floor(energy / mass))
 
     def rescaled(self, factor: Array) -> "GaussianNoise":
         return jax.tree.map(lambda variance: _scale_variance(variance, factor), self)

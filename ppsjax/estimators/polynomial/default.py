@@ -12,13 +12,13 @@ from jaxtyping import Array
 
 from ...engines.batching import each
 from ...engines.escalation import Widths, revise
-from ...engines.linalg import totals
 from ...engines.peak import band_or_all
 from ...engines.staging import stage, stage_for_some
 from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
 from ...models.numerics import channels, scaled
+from ...models.sums import totals
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
 from .judging.assess import Assessment, assess

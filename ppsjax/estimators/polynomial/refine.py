@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...engines.linalg import totals
 from ...engines.polish import polish
 from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
@@ -22,6 +21,7 @@ from ...models.numerics import (
     turns,
     wrap,
 )
+from ...models.sums import totals
 from ..records import Records
 
 Coeffs = Float[Array, " terms"]

@@ -5,8 +5,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...engines.linalg import block_sums, total
+from ...engines.linalg import block_sums
 from ...models.numerics import TAU, abs2, phasor, turned_back
+from ...models.sums import total
 from .evidence import Scans
 
 _SIGMAS = 3.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import block_sums, total
+from ....engines.linalg import block_sums
 from ....models import basis
 from ....models.aliasing import (
     PHASE_TOLERANCE,
@@ -17,6 +17,7 @@ from ....models.aliasing import (
     rounding_error,
 )
 from ....models.numerics import TAU
+from ....models.sums import total
 from ...records import Records
 from ...status import Status, either, first_fault
 from ..method import Candidate

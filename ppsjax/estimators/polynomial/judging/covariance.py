@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import Design, block_sums, finite_inverse, gram, total
+from ....engines.linalg import Design, block_sums, finite_inverse, gram
 from ....models.numerics import abs2, carrier_and_slope, inner
+from ....models.sums import total
 from .baseband import Baseband
 
 _SIGMAS = 4.0  # A record that follows the model passes this once in 30,000.

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import Design, total
+from ....engines.linalg import Design
 from ....models.noise import AbstractNoise, GaussianNoise
 from ....models.numerics import carrier_and_slope, inner, phasor, residual, scaled, stored
+from ....models.sums import total
 from ...records import Records
 from ..refine import robust_amplitude
 from .baseband import Baseband, baseband

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ....engines.lattice import MAX_ORDER
-from ....engines.linalg import total
 from ....engines.twins import twin_powers
 from ....models.numerics import scaled
+from ....models.sums import total
 from .baseband import Baseband
 from .detection import detected
 

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ....engines.beam import climb_all
-from ....engines.linalg import own_block_sums, total
+from ....engines.linalg import own_block_sums
 from ....models import basis
+from ....models.sums import total
 from ..refine import demodulate
 from .baseband import Baseband
 
