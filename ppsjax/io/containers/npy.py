@@ -49,6 +49,26 @@ def open_npy(path: Path, hints: Hints) -> Chosen:
     return Chosen(np.memmap(path, header.dtype, "r", header.size, held), promised=header.shape[0])
 
 
+def _part(
+    file: IO[bytes], header: Header, offset: int, shape: tuple[int, ...], index: Index
+) -> np.ndarray:
+    """The values at `index` of the C-ordered block that begins `offset` values in."""
+    stride = math.prod(shape[1:])
+
+    def one_row(row: int) -> np.ndarray:
+        return _part(file, header, offset + row * stride, shape[1:], index[1:])
+
+    if index and isinstance(index[0], int):
+        return one_row(index[0])
+    rows = range(shape[0] if shape else 1)
+    rows = rows[index[0]] if index and isinstance(index[0], slice) else rows
+    if any(isinstance(inner, slice) and inner != slice(None) for inner in index[1:]):
+        return np.stack([one_row(row) for row in rows])
+    file.seek(header.size + (offset + rows.start * stride) * header.dtype.itemsize)
+    values = np.frombuffer(file.read(len(rows) * stride * header.dtype.itemsize), header.dtype)
+    return values.reshape(len(rows), *shape[1:])[(slice(None) if shape else 0, *index[1:])]
+
+
 def _member(path: Path, name: str, header: Header) -> Stored:
     """A packed array. A slice of it unpacks one row at a time, and keeps only what it needs."""
     step = -1 if header.fortran_order else 1
@@ -58,22 +78,8 @@ def _member(path: Path, name: str, header: Header) -> Stored:
         """From Python 3.12, members that share an open archive can seek to the wrong place."""
         return zipfile.ZipFile(path).open(name)  # It closes when the source is dropped.
 
-    def part(offset: int, shape: tuple[int, ...], index: Index) -> np.ndarray:
-        """The values at `index` of the C-ordered block that begins `offset` values in."""
-        stride = math.prod(shape[1:])
-        if index and isinstance(index[0], int):
-            return part(offset + index[0] * stride, shape[1:], index[1:])
-        rows = range(shape[0] if shape else 1)
-        rows = rows[index[0]] if index and isinstance(index[0], slice) else rows
-        if any(isinstance(inner, slice) and inner != slice(None) for inner in index[1:]):
-            return np.stack([part(offset + row * stride, shape[1:], index[1:]) for row in rows])
-        file = opened()
-        file.seek(header.size + (offset + rows.start * stride) * header.dtype.itemsize)
-        values = np.frombuffer(file.read(len(rows) * stride * header.dtype.itemsize), header.dtype)
-        return values.reshape(len(rows), *shape[1:])[(slice(None) if shape else 0, *index[1:])]
-
     def read(index: Index) -> np.ndarray:
-        values = np.asarray(part(0, header.shape[::step], index[::step]))
+        values = np.asarray(_part(opened(), header, 0, header.shape[::step], index[::step]))
         return values.T if header.fortran_order else values
 
     return Deferred(header.shape, header.dtype, read)
