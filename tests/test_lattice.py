@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from plain import LARGE, N, allowance, anywhere, efficiency, outliers, records, wave
+from plain import LARGE, N, allowance, anywhere, efficiency, hiss, outliers, records, wave
 
 import ppsjax as pps
 from ppsjax.engines.kbest import k_best
@@ -13,6 +13,7 @@ from ppsjax.engines.sphere import sphere_decode
 from ppsjax.engines.twins import twins
 from ppsjax.estimators.polynomial.judging.baseband import baseband
 from ppsjax.estimators.polynomial.judging.lock import hides_nothing
+from ppsjax.estimators.polynomial.judging.rivals import has_lines
 from ppsjax.models.numerics import own_settings
 
 
@@ -89,16 +90,27 @@ def test_the_exact_search_refuses_long_records():
         pps.estimate(np.ones(61), 2, pps.LSU(exact=True))
 
 
+TRUTH = np.array([0.1, 0.2, 0.11, 0.05])
+# Like the nearest far twins at order 3, this holds 4/9 of the signal's power.
+FAR_TWIN = wave(TRUTH, N) * np.exp(2j * np.pi * np.array([0, 1, -1])[np.arange(N) % 3] / 6)
+
+
+def share_passing(test, y, guess):
+    def passes(y):
+        return test(baseband(y, guess, np.ones(N)))
+
+    return np.mean(jax.jit(jax.vmap(own_settings(passes)))(y))
+
+
 @pytest.mark.parametrize("snr", [0, 3, 6, 12])
 def test_the_sizes_of_the_samples_tell_a_weak_signal_from_a_far_twin(snr):
-    def passes(y, guess):
-        return hides_nothing(baseband(y, guess, np.ones(len(y))), share=0.6)
+    y = records(TRUTH, snr, trials=500)
+    assert share_passing(lambda base: hides_nothing(base, 0.6), y, wave(TRUTH, N)) > 0.9
+    assert share_passing(lambda base: hides_nothing(base, 0.6), y, FAR_TWIN) < 0.01
 
-    truth = np.array([0.1, 0.2, 0.11, 0.05])
-    # Like the nearest far twins at order 3, this holds 4/9 of the signal's power.
-    far = wave(truth, 199) * np.exp(2j * np.pi * np.array([0, 1, -1])[np.arange(199) % 3] / 6)
-    assert abs(np.mean(far * wave(truth, 199).conj())) ** 2 == pytest.approx(4 / 9, abs=0.01)
-    y = records(truth, snr, trials=500)
-    judge = jax.jit(jax.vmap(own_settings(passes), (0, None)))
-    assert np.mean(judge(y, wave(truth, 199))) > 0.9
-    assert np.mean(judge(y, far)) < 0.01
+
+def test_a_far_twin_leaves_lines_even_among_impulses():
+    rng = np.random.default_rng(1)
+    y = records(TRUTH, 4, trials=500) + hiss(rng, (500, N), 6.0) * (rng.random((500, N)) < 0.05)
+    assert share_passing(has_lines, y, wave(TRUTH, N)) < 0.1
+    assert share_passing(has_lines, y, FAR_TWIN) > 0.99

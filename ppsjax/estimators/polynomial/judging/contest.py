@@ -14,6 +14,7 @@ from ..refine import climb, demodulate, waveform
 from .baseband import Baseband, baseband
 from .detection import detected, slow_bonus
 from .lock import doubt, hides_nothing
+from .rivals import has_lines
 from .slips import could_slip, weigh_slips
 
 _ROUGH_TOLERANCE = 2e-3  # Cycles: close enough to compare peaks.
@@ -23,7 +24,7 @@ _CALM = 0.5  # A search stops at half of the doubt that an `ok` fit may have.
 # in three, say, passes for a weaker signal.
 _STRONG_SNR = 4.0
 # Up to this order, a far twin from which no step leads to a likelier one holds at most 4/9 of
-# the signal's power. The sizes of the samples can then rule it out at a much lower SNR.
+# the signal's power. The samples can then rule it out at a much lower SNR.
 _FEW_TWINS_ORDER = 3
 _FAR_TWIN_SHARE = 0.6  # 4/9, with room for the noise in the fitted amplitude.
 _DISTANT_RIVAL = math.log(1e-3)  # A nearer rival hints at further peaks that were not tried.
@@ -85,8 +86,9 @@ def judge(
     found = detected(base.log_ratio / packing - _DETECTION_MARGIN, order, last - first + 1, bonus)
     doubted = doubt(base)
     unmistakable = (bonus > 0) | (base.amplitude**2 > _STRONG_SNR * base.variance)
-    if order <= _FEW_TWINS_ORDER:
-        unmistakable |= hides_nothing(base, _FAR_TWIN_SHARE, packing)
+    if with_slips and order <= _FEW_TWINS_ORDER:
+        # Impulses can fool the first test, and a far twin's lines can be too faint for the second.
+        unmistakable |= hides_nothing(base, _FAR_TWIN_SHARE, packing) & ~has_lines(base, packing)
     weighed = with_slips | ~could_slip(base._replace(variance=base.variance * packing), order)
     convincing = unmistakable & (doubted < _CALM) & (rival_log_odds < _DISTANT_RIVAL)
     plausible = found & (doubted < 1) & weighed

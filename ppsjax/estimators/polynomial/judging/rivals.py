@@ -1,11 +1,15 @@
 """Could other coefficients explain the record as well?"""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ....engines.lattice import MAX_ORDER
+from ....engines.linalg import pad_to
+from ....engines.peak import fft_size
 from ....engines.twins import twin_powers
-from ....models.numerics import scaled
+from ....models.numerics import abs2, scaled
 from ....models.sums import total
 from .baseband import Baseband
 from .detection import detected
@@ -14,6 +18,7 @@ TWIN_RISK = 2e-3  # The greatest posterior probability that an `ok` fit leaves t
 # Barely above the noise, a fast fit may be a far twin of a stronger signal that was missed. It
 # must clear the test of detection by these log odds, which keeps such errors under 1% of `ok` fits.
 FAINT_MARGIN = 14.0
+_LINE_LOG_ODDS = 3.0  # Noise passes this once in 20 records, which then costs only a second search.
 
 
 def rivalled(log_odds: Array, risk: float) -> Array:
@@ -24,6 +29,14 @@ def rivalled(log_odds: Array, risk: float) -> Array:
 def has_twins(order: int) -> bool:
     """A tone has none."""
     return 2 <= order <= MAX_ORDER
+
+
+def has_lines(base: Baseband, packing: int = 1) -> Array:
+    """Whether the residual's spectrum has a line. A far twin leaves several, because it parts from
+    the signal by a periodic sequence. The noise fills 1/`packing` of the band."""
+    residual = scaled(base.weights, base.samples - base.amplitude).astype(jnp.complex64)
+    power = abs2(jnp.fft.fft(pad_to(residual, fft_size(len(residual)))))
+    return jnp.max(power) > packing * jnp.mean(power) * (math.log(len(power)) + _LINE_LOG_ODDS)
 
 
 def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Array:
