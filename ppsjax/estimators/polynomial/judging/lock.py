@@ -45,6 +45,7 @@ def _incoherent_stretch(base: Baseband, length: ArrayLike | None) -> Array:
     # With min(a, |y|) for a, a sample that is merely faint does not count against the fit.
     halfway = jnp.minimum(base.amplitude, magnitude(base.samples)) / 2
     against = 2 * base.amplitude * base.weights * (halfway - base.samples.real) / base.variance
+    # Gaps are zero already, but `where` keeps XLA from fusing the above into a slow product.
     against = jnp.where(base.weights > 0, against.astype(jnp.float32), 0)
     blocks = min(len(against), _BLOCKS)
     log_odds = block_sums(against, blocks, length) @ _stretches(blocks)

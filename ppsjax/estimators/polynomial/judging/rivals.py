@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ....engines.lattice import MAX_ORDER
-from ....engines.linalg import pad_to
-from ....engines.peak import fft_size
+from ....engines.peak import fft_size, power_spectrum
 from ....engines.twins import twin_powers
-from ....models.numerics import abs2, scaled
+from ....models.numerics import scaled
 from ....models.sums import total
 from .baseband import Baseband
 from .detection import detected
@@ -34,8 +33,8 @@ def has_twins(order: int) -> bool:
 def has_lines(base: Baseband, packing: int = 1) -> Array:
     """Whether the residual's spectrum has a line. A far twin leaves several, because it parts from
     the signal by a periodic sequence. The noise fills 1/`packing` of the band."""
-    residual = scaled(base.weights, base.samples - base.amplitude).astype(jnp.complex64)
-    power = abs2(jnp.fft.fft(pad_to(residual, fft_size(len(residual)))))
+    residual = scaled(base.weights, base.samples - base.amplitude)
+    power = power_spectrum(residual, fft_size(len(residual)))
     return jnp.max(power) > packing * jnp.mean(power) * (math.log(len(power)) + _LINE_LOG_ODDS)
 
 
