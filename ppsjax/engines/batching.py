@@ -49,33 +49,26 @@ def regroup(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
 
 
 def in_pieces(
-    function: Callable[[PyTree], Result],
-    batch: PyTree,
-    most: int,
-    streams: int = 1,
-    widest: int | None = None,
+    function: Callable[[PyTree], Result], batch: PyTree, most: int, widest: int | None = None
 ) -> Result:
     """`function(batch)`, run on at most `most` records at a time on a CPU, and on at most `widest`
     elsewhere, to bound its memory.
 
-    A CPU's pieces are too small for XLA to share among cores, but it runs independent loops side by
-    side. So `streams` loops are faster, at the price of compiling `function` that many times.
+    Two loops would not occupy two cores: XLA gives them the same scratch memory, so one waits.
     """
     size = batch_size(batch)
 
-    def run(most: int, streams: int, batch: PyTree) -> Result:
+    def run(most: int, batch: PyTree) -> Result:
         if size <= max(most, 1):
             return function(batch)
         pieces = _split(batch, max(most, 1))
         numbers = np.arange(batch_size(pieces), dtype=np.uint32)
-        shares = np.array_split(numbers, min(streams, len(numbers)))
-        loops = [jax.lax.map(lambda k: function(take(pieces, k)), share) for share in shares]
-        return _join(jax.tree.map(lambda *parts: jnp.concatenate(parts), *loops), size)
+        return _join(jax.lax.map(lambda k: function(take(pieces, k)), numbers), size)
 
     if size <= max(most, 1):
         return function(batch)
-    narrow = functools.partial(run, most, streams)
-    wide = functools.partial(run, size if widest is None else widest, 1)
+    narrow = functools.partial(run, most)
+    wide = functools.partial(run, size if widest is None else widest)
     return by_platform(narrow, wide, batch)
 
 

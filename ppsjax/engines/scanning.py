@@ -40,7 +40,7 @@ def _unrolled(run: Callable) -> Callable:
 
 
 def scan_lanes(
-    step: Step, shared: PyTree, constants: PyTree, state: State, inputs: PyTree, streams: int = 1
+    step: Step, shared: PyTree, constants: PyTree, state: State, inputs: PyTree
 ) -> tuple[State, PyTree]:
     """Run `step(shared, constants, state, input)` along time, for every lane.
 
@@ -63,7 +63,7 @@ def scan_lanes(
         return as_one_kernel(side_by_side, arrays, piece)
 
     wide = _unrolled(functools.partial(side_by_side, arrays))
-    narrow = functools.partial(in_pieces, on_a_cpu, most=_LANES, streams=streams)
+    narrow = functools.partial(in_pieces, on_a_cpu, most=_LANES)
     return by_platform(narrow, wide, _Lanes(constants, state, inputs))
 
 

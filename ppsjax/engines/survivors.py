@@ -46,7 +46,7 @@ def over_trials(
 ) -> Result:
     """`search(trials)`, laid out so that a CPU's metrics stay in its cache."""
     if levels > FEW_LEVELS:
-        return in_pieces(search, trials, _CACHED_METRICS // levels, streams=2)
+        return in_pieces(search, trials, _CACHED_METRICS // levels)
     most = _PIECE // 2 if lagged else _PIECE  # Decisions at a lag keep twice as many pointers.
     return in_pieces(lambda piece: in_blocks(search, piece, _BLOCK), trials, most)
 

@@ -306,5 +306,5 @@ def _update(state: ArrayFilterState, y: Parameter) -> tuple[ArrayFilterState, Ar
     def run(piece: tuple[ArrayFilterState, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
         return _advance(piece[0], geometry, *scaled_chunk(piece[1], piece[0].scale))
 
-    state, trace = regroup(in_pieces(run, (state, y), _LANES, streams=2), 1, batch)
+    state, trace = regroup(in_pieces(run, (state, y), _LANES), 1, batch)
     return replace(state, geometry=geometry), trace

@@ -28,7 +28,7 @@ def unwrap(
         integers, costs = k_best(phases @ tables.rows.T, tables.steps, tables.variances, survivors)
         return polynomial_of(tables, phases, integers[:, :keep]), costs[:, :keep]
 
-    return in_pieces(search, jax.lax.stop_gradient(z), 512 // survivors, streams=2)
+    return in_pieces(search, jax.lax.stop_gradient(z), 512 // survivors)
 
 
 def unwrap_weighted(

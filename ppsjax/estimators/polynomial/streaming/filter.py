@@ -160,11 +160,9 @@ class AbstractFilter(AbstractMethod):
         )
         return state, _trace_of_head(state, impulse)
 
-    def _advance(
-        self, state: FilterState, y: Array, weights: Array, streams: int = 1
-    ) -> tuple[FilterState, Trace]:
+    def _advance(self, state: FilterState, y: Array, weights: Array) -> tuple[FilterState, Trace]:
         process = jax.vmap(functools.partial(self._process_covariance, state.order))(state.scale)
-        return run_chunk(type(self)._cycle, self, state, process, y, weights, streams)
+        return run_chunk(type(self)._cycle, self, state, process, y, weights)
 
 
 def _reviewed(order: int, head: Records, start: Start) -> tuple[Lanes, Array]:
@@ -220,4 +218,4 @@ def _update(method: AbstractFilter, state: FilterState, y: Parameter) -> tuple[F
     batch = state.scale.shape
     state = regroup(state, len(batch), (-1,))
     chunk = scaled_chunk(flatten(y, batch, y.shape[-1:]), state.scale)
-    return regroup(method._advance(state, *chunk, streams=2), 1, batch)
+    return regroup(method._advance(state, *chunk), 1, batch)

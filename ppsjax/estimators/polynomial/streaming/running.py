@@ -61,7 +61,6 @@ def run_chunk(
     process: Array | None,
     y: Array,
     weights: Array,
-    streams: int,
 ) -> tuple[FilterState, Trace]:
     """Filter `y`, (batch, samples), under every hypothesis. `process` is (batch, state, state)."""
     size, hypotheses = state.reference.shape
@@ -91,7 +90,7 @@ def run_chunk(
     y, weights = for_each_hypothesis((y, weights))
     carry = _Carry(belief, lanes.log_likelihood, lanes.coherence, lanes.lowest)
     carry, (seen, expected_phase) = scan_lanes(
-        step, method, setting, carry, Sample(channels(y), weights), streams
+        step, method, setting, carry, Sample(channels(y), weights)
     )
 
     tally = lanes.tally
