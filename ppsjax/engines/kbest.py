@@ -8,9 +8,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..models.numerics import stored
 from .linalg import pad_to
+from .platforms import by_platform
 
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
 _COMPARED_IN_PAIRS = 32
+_LONG_PATH = 48  # From here, the kernel that `_settled` brings about is vectorised.
 
 
 class _Children(NamedTuple):
@@ -44,6 +46,13 @@ def cheapest(
     return keys & low, costs, errors
 
 
+def _settled(paths: Array, at: Array) -> Array:
+    """The paths with their newest integers rounded. That changes no result, but on a CPU it makes
+    XLA gather and update each level's paths in one kernel, in half the time of two."""
+    newest = jax.lax.dynamic_index_in_dim(paths, at, 2)
+    return jax.lax.dynamic_update_index_in_dim(paths, jnp.rint(newest), at, 2)
+
+
 def k_best(
     target: Float[Array, "batch rank"],
     steps: Float[ArrayLike, "*batch rank rank"],
@@ -74,6 +83,8 @@ def k_best(
         paths = children.paths.reshape(-1, width).at[parents].get(mode="promise_in_bounds")
         # L's unit diagonal makes this one subtraction leave the new integer in its place too.
         paths -= error.T[..., None] * columns[at][..., None, :]
+        if width >= _LONG_PATH:
+            paths = by_platform(_settled, lambda paths, _: paths, paths, at)
         return branch(paths, costs, at + 1), None
 
     columns = jnp.moveaxis(pad_to(jnp.asarray(steps, jnp.float32), width), -2, 0)

@@ -20,7 +20,8 @@ _SHORTEST_PADDED = 256  # Short records come in large batches of one length.
 _LARGEST_PADDED = 2**18  # Samples in a batch. Beyond this, padding would cost more than compiling.
 _GROUP_SAMPLES = 2**16
 _MOST_IN_A_GROUP = 256
-_SHARE_SAMPLES = 2**16  # Enough to hide the cost of a call.
+_SHARE_SAMPLES = 2**16  # A call costs a tenth as much as this many,
+_LARGE_SHARE_SAMPLES = 2**18  # so shares are larger if each core still gets two.
 _PIECE_SAMPLES = 2**14  # What a core's own cache holds, with the stage's working arrays.
 _LEAST_IN_A_PIECE = 64  # Fewer records would leave a filter's vector lanes idle.
 
@@ -79,12 +80,14 @@ _run_large = compiled(_on_the_batch, large=True)
 def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Result:
     """`function(*batch, shared)`: compiled on its own in a direct call, and otherwise inline.
 
-    A direct call deals a large batch out to all cores, in shares of one size whatever the batch.
+    A direct call deals a large batch out to all cores, in shares of one of two sizes.
     """
     if not from_the_host(batch, shared):
         return _piece_by_piece(function, batch, shared)
     size = batch_size(batch)
-    width = _records_in(_SHARE_SAMPLES, batch)
+    width = _records_in(_LARGE_SHARE_SAMPLES, batch)
+    if size < 2 * cores() * width:
+        width = _records_in(_SHARE_SAMPLES, batch)
     if size < 2 * width:
         return jax.device_get(_run_in_pieces(function, batch, shared))
 

@@ -18,6 +18,7 @@ from ....models.aliasing import reduce_coeffs
 from ....models.checks import Parameter, parameter, require_integer, require_positive
 from ....models.noise import AbstractNoise, ImpulsiveNoise, require_noise, require_white
 from ....models.numerics import own_settings, residual, scaled, turned_back
+from ....models.sums import totals
 from ...arguments import as_chunk, as_parameters, as_samples, flatten, require_broadcast
 from ...records import Records, prepare, scaled_chunk
 from ..judging.baseband import baseband
@@ -180,7 +181,7 @@ def _reviewed(order: int, head: Records, start: Start) -> tuple[Lanes, Array]:
     lanes = Lanes(
         start.mean,
         start.covariance,
-        log_likelihood=start.noise.log_prob(errors) @ head.weights,
+        log_likelihood=jax.vmap(totals)(start.noise.log_prob(errors) * head.weights)[0],
         coherence=found.astype(float),
         lowest=followed.astype(float),
         tally=Tally.of(turned_back(head.samples, waves), head.weights * (1 - impulse), 0),
