@@ -45,8 +45,10 @@ def test_one_kernel_is_the_plain_loop_and_is_refused_for_a_sort(last, marked):
     assert ("xla_cpu_small_call" in program) == (marked and fusing.TESTED)
 
 
-def test_a_large_batch_is_dealt_out_and_comes_back_in_order():
-    frequencies = np.linspace(-0.4, 0.4, 2500).reshape(2, -1)
+@pytest.mark.parametrize("records", [2500, 17_000])  # For shares of both sizes.
+def test_a_large_batch_is_dealt_out_and_comes_back_in_order(records, monkeypatch):
+    monkeypatch.setattr("ppsjax.engines.staging.cores", lambda: 2)
+    frequencies = np.linspace(-0.4, 0.4, records).reshape(2, -1)
     y = np.exp(2j * np.pi * frequencies[..., None] * np.arange(64))
     fit = pps.estimate(y, 1, pps.HAF(), pps.GaussianNoise(frequencies + 1))
     np.testing.assert_allclose(fit.coeffs[..., 1], frequencies, atol=1e-9)

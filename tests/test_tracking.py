@@ -73,6 +73,16 @@ def test_both_ways_of_keeping_the_path_agree(known, variance, step):
     np.testing.assert_array_equal(whole[seen], lagged[seen])
 
 
+@pytest.mark.parametrize(("levels", "lag"), [(15, None), (15, 10), (63, None)])
+def test_a_scan_has_the_same_path_in_a_large_batch_as_in_a_small_one(levels, lag):
+    z, amplitude, _ = scans(1101, 20)
+    many, few = (
+        pps.track_phase(z[::k], pps.Viterbi(levels, 0.1, lag), amplitude[::k], NOISE).phase
+        for k in (1, 100)
+    )
+    np.testing.assert_array_equal(many[::100], few)
+
+
 def test_the_methods_rank_as_promised():
     z, amplitude, phase = scans()
     viterbi = mse(pps.track_phase(z, pps.Viterbi(15, 0.1), amplitude, NOISE).phase, phase)

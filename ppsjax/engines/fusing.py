@@ -23,8 +23,8 @@ Result = TypeVar("Result")
 TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _SAFE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp complex concatenate
-    convert_element_type copy custom_jvp_call div eq exp ge gt imag integer_pow iota is_finite jit
-    le log log1p lt max min mul ne neg not or pad ppsjax_half_angle ppsjax_stored
+    convert_element_type copy custom_jvp_call div eq erfc exp ge gt imag integer_pow iota is_finite
+    jit le log log1p lt max min mul ne neg not or pad ppsjax_half_angle ppsjax_stored
     real reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
     stop_gradient sub transpose unstack xor""".split()  # noqa: SIM905

@@ -19,6 +19,7 @@ Step = Callable[[PyTree, PyTree, State, PyTree], tuple[State, PyTree]]
 GPU_UNROLL = 8  # Samples to one step of a GPU's loop, so that their kernels can be fused.
 GPU_LOOP_NAME = "sample_by_sample"  # By which the GPU report knows such a loop.
 _LANES = 64  # Filters at a time on a CPU, whose states then stay in its nearest cache.
+_FEW_TRIALS = 64  # With no more, launching a trellis's kernels costs more than their work.
 
 
 class _Lanes(NamedTuple):
@@ -33,6 +34,23 @@ def scan(
     """`lax.scan`, unrolled on a GPU, where each step's kernels are launched from the host."""
     run = functools.partial(jax.lax.scan, step, reverse=reverse)
     return by_platform(run, _unrolled(run), state, inputs)
+
+
+def scan_trials(
+    step: Callable, shared: PyTree, state: State, inputs: PyTree, reverse: bool = False
+) -> tuple[State, PyTree]:
+    """`scan` of `step(shared, state, input)`, where trials lie along each input's last axis. A CPU
+    runs a few trials as one kernel, and shares the kernels of more among its cores."""
+
+    def run(shared: PyTree, state: State, inputs: PyTree, unroll: int = 1) -> tuple[State, PyTree]:
+        bound = functools.partial(step, shared)
+        return jax.lax.scan(bound, state, inputs, reverse=reverse, unroll=unroll)
+
+    times, *_, trials = jax.tree.leaves(inputs)[0].shape
+    narrow = (
+        functools.partial(as_one_kernel, run) if times > 1 and 0 < trials <= _FEW_TRIALS else run
+    )
+    return by_platform(narrow, _unrolled(run), shared, state, inputs)
 
 
 def _unrolled(run: Callable) -> Callable:

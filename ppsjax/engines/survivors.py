@@ -15,7 +15,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..models.numerics import stored
 from .batching import in_blocks, in_pieces
-from .scanning import scan
+from .scanning import scan, scan_trials
 from .trellis import Emission, Metrics, Table, best_level, relative, transition_matrix
 
 FEW_LEVELS = 16
@@ -25,6 +25,9 @@ _PER_WORD = 8
 _CACHED_METRICS = 8192
 _BLOCK = 256  # Trials whose metrics lie together,
 _PIECE = 4096  # and trials at a time: enough for XLA to share each kernel among cores.
+_MANY_LEVELS = 48  # From here a step's arithmetic outweighs its memory, and blocks pay again:
+_MOST_BLOCKS = 8  # this many at a time,
+_KEPT_METRICS = 2**23  # or fewer if their history would pass this.
 
 Result = TypeVar("Result")
 
@@ -44,9 +47,13 @@ class Forward(NamedTuple):
 def over_trials(
     search: Callable[[Array], Result], trials: Array, levels: int, lagged: bool = False
 ) -> Result:
-    """`search(trials)`, laid out so that a CPU's metrics stay in its cache."""
+    """`search(trials)`, (trials, time), laid out so that a CPU's metrics stay in its cache."""
     if levels > FEW_LEVELS:
-        return in_pieces(search, trials, _CACHED_METRICS // levels)
+        block = _CACHED_METRICS // levels
+        blocks = min(_KEPT_METRICS // (_CACHED_METRICS * trials.shape[1]), _MOST_BLOCKS)
+        if lagged or levels < _MANY_LEVELS or blocks < 2:
+            return in_pieces(search, trials, block)
+        return in_pieces(lambda piece: in_blocks(search, piece, block), trials, blocks * block)
     most = _PIECE // 2 if lagged else _PIECE  # Decisions at a lag keep twice as many pointers.
     return in_pieces(lambda piece: in_blocks(search, piece, _BLOCK), trials, most)
 
@@ -110,7 +117,7 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
         return _packed(list(_source(_as_bits(arrivals)))), _source(_least(arrivals))
 
     # A step reads the pointers that it was handed. XLA would work out its own again for each word.
-    def few(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
+    def few(table: Table, arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
         return _few_step(arrivals, table, emission(now)), read(arrivals)
 
     def many(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
@@ -121,7 +128,7 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
     if len(table) > FEW_LEVELS:
         arrivals, found = scan(many, arrivals, inputs)
         return Forward(arrivals, *found)
-    arrivals, late = scan(few, arrivals, inputs)
+    arrivals, late = scan_trials(few, table, arrivals, inputs)
     found = jax.tree.map(lambda x, last: jnp.concatenate([x[1:], last[None]]), late, read(arrivals))
     return Forward(arrivals, *found)
 
@@ -129,11 +136,11 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
 def trace_back(pointers: Pointers, arrivals: Metrics) -> Int[Array, "time trials"]:
     """The best survivor's level at each time."""
 
-    def step(level: Array, now: Pointers) -> tuple[Array, Array]:
+    def step(_: None, level: Array, now: Pointers) -> tuple[Array, Array]:
         source = _follow(now, level, len(arrivals))
         return source, source.astype(jnp.uint8 if len(arrivals) <= FEW_LEVELS else jnp.int16)
 
-    return scan(step, best_level(arrivals), pointers, reverse=True)[1]
+    return scan_trials(step, None, best_level(arrivals), pointers, reverse=True)[1]
 
 
 def no_pointers(levels: int, times: int, trials: int) -> Pointers:
@@ -159,7 +166,10 @@ def decide_at_lag(pointers: Pointers, best: Array, levels: int) -> tuple[Array, 
 
     def join(earlier: Pointers, later: Pointers) -> Pointers:
         # A map of several steps is made once, and not again inside each one that reads it.
-        return jax.lax.map(lambda now: _composed(now[0], now[1], levels), (earlier, later))
+        def step(_: None, carry: None, now: tuple[Pointers, Pointers]) -> tuple[None, Pointers]:
+            return None, _composed(*now, levels)
+
+        return scan_trials(step, None, None, (earlier, later))[1]
 
     whole = None
     covered = 0
