@@ -71,12 +71,13 @@ def test_a_batch_taken_in_pieces_has_the_derivative_of_its_records():
 
 @pytest.mark.parametrize("length", [199, 5000])
 def test_sums_taken_together_equal_numpys_and_so_do_their_derivatives(length):
-    def both(x):
-        return jnp.stack(totals(x, x**2))
+    def sums(x):
+        return jnp.stack(totals(*(x**power for power in powers)))
 
+    powers = range(1, 7)  # More rows than one kernel takes.
     x = np.random.default_rng(0).normal(size=length)
-    np.testing.assert_allclose(jax.jit(both)(x), [x.sum(), x @ x], rtol=1e-12)
-    np.testing.assert_allclose(jax.jacrev(both)(x), [np.ones(length), 2 * x], rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(sums)(x), [np.sum(x**p) for p in powers], rtol=1e-12)
+    np.testing.assert_allclose(jax.jacrev(sums)(x), [p * x ** (p - 1) for p in powers], rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

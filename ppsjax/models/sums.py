@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 _SUMMED_IN_ORDER = 4096  # Longer sums are left to XLA, which adds in a tree and so rounds less.
+_MOST_ROWS = 4  # In one kernel. Six overflow a GPU's shared memory, and then do not compile.
 
 
 def total(values: Array) -> Array:
@@ -21,6 +22,8 @@ def totals(*rows: Array) -> tuple[Array, ...]:
     up, four times as fast as if they were stored first."""
     if len(rows[0]) > _SUMMED_IN_ORDER:
         return tuple(map(jnp.sum, rows))
+    if len(rows) > _MOST_ROWS:
+        return totals(*rows[:_MOST_ROWS]) + totals(*rows[_MOST_ROWS:])
 
     def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(map(jnp.add, sums, terms))
