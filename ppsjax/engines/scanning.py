@@ -18,7 +18,7 @@ Step = Callable[[PyTree, PyTree, State, PyTree], tuple[State, PyTree]]
 
 GPU_UNROLL = 8  # Samples to one step of a GPU's loop, so that their kernels can be fused.
 GPU_LOOP_NAME = "sample_by_sample"  # By which the GPU report knows such a loop.
-_LANES = 64  # Filters at a time on a CPU, whose states then stay in its nearest cache.
+LANES = 64  # Filters at a time on a CPU, whose states then stay in its nearest cache.
 _FEW_TRIALS = 64  # With no more, launching a trellis's kernels costs more than their work.
 
 
@@ -81,7 +81,7 @@ def scan_lanes(
         return as_one_kernel(side_by_side, arrays, piece)
 
     wide = _unrolled(functools.partial(side_by_side, arrays))
-    narrow = functools.partial(in_pieces, on_a_cpu, most=_LANES)
+    narrow = functools.partial(in_pieces, on_a_cpu, most=LANES)
     return by_platform(narrow, wide, _Lanes(constants, state, inputs))
 
 

@@ -54,8 +54,8 @@ def merge(noise: ImpulsiveNoise, quiet: Innovation, loud: Innovation) -> tuple[I
     the sample is an impulse."""
     # α_j ∝ λ_j·β_j, from logarithms, since β₁ underflows on an impulse.
     log_quiet, log_loud = noise.log_shares()
-    log_quiet += quiet.log_density
-    log_loud += loud.log_density
+    log_quiet += stored(quiet.log_density)  # Three results read each.
+    log_loud += stored(loud.log_density)
     lesser_odds = jnp.exp(-jnp.abs(log_loud - log_quiet))
     impulse = jnp.where(log_loud > log_quiet, 1, lesser_odds) / (1 + lesser_odds)
     log_density = jnp.maximum(log_quiet, log_loud) + logarithm(1 + lesser_odds)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ....engines import kalman
-from ....engines.batching import flat_call, regroup
+from ....engines.batching import flat_call, in_pieces, regroup
 from ....engines.compiling import compiled
+from ....engines.scanning import LANES
 from ....models import basis
 from ....models.aliasing import reduce_coeffs
 from ....models.checks import Parameter, parameter, require_integer, require_positive
@@ -216,7 +217,10 @@ def _init(
 @eqx.filter_jit
 @own_settings
 def _update(method: AbstractFilter, state: FilterState, y: Parameter) -> tuple[FilterState, Trace]:
+    def advance(streams: tuple[FilterState, Array]) -> tuple[FilterState, Trace]:
+        state, y = streams
+        return method._advance(state, *scaled_chunk(y, state.scale))
+
     batch = state.scale.shape
-    state = regroup(state, len(batch), (-1,))
-    chunk = scaled_chunk(flatten(y, batch, y.shape[-1:]), state.scale)
-    return regroup(method._advance(state, *chunk), 1, batch)
+    streams = (regroup(state, len(batch), (-1,)), flatten(y, batch, y.shape[-1:]))
+    return regroup(in_pieces(advance, streams, LANES), 1, batch)
