@@ -47,9 +47,8 @@ def scan_trials(
         return jax.lax.scan(bound, state, inputs, reverse=reverse, unroll=unroll)
 
     times, *_, trials = jax.tree.leaves(inputs)[0].shape
-    narrow = (
-        functools.partial(as_one_kernel, run) if times > 1 and 0 < trials <= _FEW_TRIALS else run
-    )
+    worth_fusing = times > 1 and 0 < trials <= _FEW_TRIALS
+    narrow = functools.partial(as_one_kernel, run) if worth_fusing else run
     return by_platform(narrow, _unrolled(run), shared, state, inputs)
 
 

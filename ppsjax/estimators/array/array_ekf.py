@@ -17,7 +17,7 @@ from ...engines.compiling import compiled
 from ...engines.information import Evidence, evidence
 from ...engines.kalman import Vector
 from ...engines.linalg import finite_inverse
-from ...engines.scanning import scan
+from ...engines.scanning import LANES, scan
 from ...models import basis
 from ...models.array import AbstractArray
 from ...models.checks import Parameter, parameter, require_integer, require_positive
@@ -35,7 +35,6 @@ from .maximum_likelihood import local_model
 from .method import WIDEST, AbstractArrayMethod, ArrayCandidate, Geometry
 from .result import conventional
 
-_LANES = 64  # Filters at a time on a CPU.
 _LOCK = 0.4  # The share of the predicted power that the snapshots must bear out.
 _MEMORY = 16  # Snapshots over which the lock detector averages.
 
@@ -194,7 +193,7 @@ class ArrayEKF(AbstractArrayMethod):
             state, records = piece
             return _advance(state, geometry, records.samples, records.weights)
 
-        return in_pieces(advance, (state, records), _LANES)
+        return in_pieces(advance, (state, records), LANES)
 
     def _start(self, order: int, geometry: Geometry, head: Records) -> ArrayFilterState:
         """Algorithm 2, for one record."""
@@ -306,5 +305,5 @@ def _update(state: ArrayFilterState, y: Parameter) -> tuple[ArrayFilterState, Ar
     def run(piece: tuple[ArrayFilterState, Array]) -> tuple[ArrayFilterState, ArrayTrace]:
         return _advance(piece[0], geometry, *scaled_chunk(piece[1], piece[0].scale))
 
-    state, trace = regroup(in_pieces(run, (state, y), _LANES), 1, batch)
+    state, trace = regroup(in_pieces(run, (state, y), LANES), 1, batch)
     return replace(state, geometry=geometry), trace
