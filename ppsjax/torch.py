@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -15,6 +15,11 @@ except ImportError as error:
     raise ImportError(
         'ppsjax.torch needs PyTorch: install ppsjax with the extra "torch"'
     ) from error
+
+_FIRST_ORDER_ONLY = (
+    "ppsjax.torch gives only first derivatives in reverse mode: use backward or "
+    "torch.autograd.grad, and not a second derivative or a forward-mode one"
+)
 
 
 def _to_jax(tensor: torch.Tensor) -> jax.Array:
@@ -84,26 +89,45 @@ class _Bridge(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, *pulls: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
-        call = context.call
         needed = context.needs_input_grad[1:]
+        return None, *_Gradients.apply(context.call, needed, *context.saved_tensors, *pulls)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: torch.Tensor) -> NoReturn:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+
+class _Gradients(torch.autograd.Function):
+    """The backward pass, as a node of the graph, so that a derivative of it is an error. Autograd
+    takes whatever has no node for a constant, and answers zero."""
+
+    @staticmethod
+    def forward(
+        context: Any, call: _Call, needed: tuple[bool, ...], *tensors_then_pulls: Any
+    ) -> tuple[torch.Tensor | None, ...]:
+        tensors, pulls = tensors_then_pulls[: len(needed)], tensors_then_pulls[len(needed) :]
         with jax.enable_x64(True):
-            arguments = call.arguments(context.saved_tensors)
             marks = jax.tree.unflatten(call.structure, needed)
             wanted, others = eqx.partition(
-                arguments, eqx.combine(marks, jax.tree.map(lambda _: False, call.rest))
+                call.arguments(tensors),
+                eqx.combine(marks, jax.tree.map(lambda _: False, call.rest)),
             )
             arrays = [None if pull is None else _to_jax(pull) for pull in pulls]
             gradients = iter(jax.tree.leaves(_gradients(call.function, wanted, others, arrays)))
-        return None, *(_to_torch(next(gradients)) if need else None for need in needed)
+        return tuple(_to_torch(next(gradients)) if need else None for need in needed)
+
+    @staticmethod
+    def backward(context: Any, *pulls: torch.Tensor | None) -> NoReturn:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
 
 
 def wrap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Turn a JAX function of arrays into a function of tensors that autograd can train through.
 
     Tensors pass by DLPack, with no copy where the device allows. The function is compiled once for
-    each shape, and runs with x64 on, so each tensor keeps its type. Only first derivatives exist.
+    each shape, and runs with x64 on, so each tensor keeps its type. It has first derivatives in
+    reverse mode; a second derivative or a forward-mode one raises `NotImplementedError`.
 
     Args:
         function: It may take and return any number of real or complex arrays, in tuples, lists or

@@ -34,6 +34,28 @@ def test_several_real_and_complex_views_in_and_out():
     assert torch.equal(positive, x[:, ::2] > 0) and not positive.requires_grad
 
 
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        torch.autograd.functional.hessian,
+        lambda f, x: torch.autograd.functional.jvp(f, x, x),
+        lambda f, x: torch.autograd.functional.hvp(lambda x: f(x) + x @ x, x, x),
+    ],
+    ids=["hessian", "jvp", "hvp"],
+)
+def test_other_derivatives_are_refused_and_not_zero(derivative):
+    with pytest.raises(NotImplementedError, match="only first derivatives"):
+        derivative(wrap(lambda x: jnp.sum(x**3)), torch.ones(3))
+
+
+def test_forward_mode_is_refused_and_a_kept_graph_gives_the_first_derivative():
+    cube, x = wrap(lambda x: jnp.sum(x**3)), torch.full((3,), 2.0, requires_grad=True)
+    assert torch.autograd.grad(cube(x), x, create_graph=True)[0].tolist() == [12] * 3
+    dual = torch.autograd.forward_ad
+    with dual.dual_level(), pytest.raises(NotImplementedError, match="only first derivatives"):
+        cube(dual.make_dual(x, x))
+
+
 def test_a_tensor_keeps_its_type():
     assert wrap(jnp.sin)(torch.ones(3)).dtype == torch.float32
 
