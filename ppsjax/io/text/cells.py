@@ -2,12 +2,12 @@
 
 import re
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "null", "none"}
+_MISSING = {"", "nan", "-nan", "na", "n/a", "null", "none", "∞", "+∞", "-∞", "\u2212∞"}
 SPREADSHEET_ERROR = re.compile(r"(?i)#(n/a|div/0!|value!|num!|ref!|name\?|null!)")
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell marks a missing sample."""
+    """Whether the cell marks a missing sample. Oscilloscopes write ∞ when over range."""
     return cell.strip().lower() in _MISSING or bool(SPREADSHEET_ERROR.fullmatch(cell))
 
 

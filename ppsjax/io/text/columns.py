@@ -9,13 +9,13 @@ import numpy as np
 
 from ..names import are_i_and_q
 from ..recording import Hints, ReadError, Source
-from . import times
+from . import header, times
+from .layout import Layout
+from .settings import RATES_AGREE, stated_rates
 from .table import Table, read_table
 
 MAX_BYTES = 256 * 2**20
-_INDEX = {"n", "k", "index", "idx", "#", "no", "no.", "sample number", "unnamed: 0", "x sequence"}
 _RAMP_ROWS = 4096  # Enough to tell whether a column rises evenly.
-_RATES_AGREE = 0.01
 
 
 class Column(NamedTuple):
@@ -44,34 +44,70 @@ def _is_ramp(column: np.ndarray) -> bool:
     return bool(steps.min() > np.median(steps) / 2 > 0)
 
 
-def _role(column: Column) -> str:
-    if column.name in _INDEX:
-        return "index"
-    if times.names_a_time(column.name):
-        return "time"
-    return "time" if times.mentions_a_time(column.name) and _is_ramp(column.values) else "samples"
+def _clock(columns: list[Column]) -> int | None:
+    """Which column holds the times. A name and a steady rise are surer than either alone."""
+    rising = [_is_ramp(column.values) for column in columns]
+    for k, (name, _) in enumerate(columns):
+        if rising[k] and header.mentions_a_time(name) and name not in header.INDEX_NAMES:
+            return k
+    if rising[0] and not _counts(columns[0]):
+        return 0
+    return next((k for k, (name, _) in enumerate(columns) if header.names_a_time(name)), None)
 
 
-def _roles(columns: list[Column]) -> list[str]:
-    """Each column is "samples", "time" or "index". A lone column is always samples."""
+def _counts(column: Column) -> bool:
+    """Whether a first column numbers the rows. A Unix time in milliseconds may rise in ones too."""
+    if column.name in header.INDEX_NAMES or not _is_ramp(column.values):
+        return column.name in header.INDEX_NAMES
+    steps = _steps(column.values)
+    in_ones = np.median(steps) == 1 and np.all(steps % 1 == 0)
+    return bool(in_ones) and header.implied_unit(column.name, column.values[0].real) in (1, None)
+
+
+def _roles(columns: list[Column], layout: Layout) -> list[str]:
+    """Each column is "samples", "time", "index", or "spare": another axis of time."""
     if len(columns) == 1:
+        name, values = columns[0]
+        has_neighbours = len(layout.rows) > 1 and len(layout.rows[0].cells) > 1
+        is_axis = has_neighbours or header.names_a_time(name.partition(" ")[0])
+        if is_axis and _is_ramp(values):
+            raise ReadError("it has a column of times or sample numbers, but no values beside it")
         return ["samples"]
-    roles = [_role(column) for column in columns]
-    if roles[0] == "samples" and _is_ramp(columns[0].values):
-        steps = _steps(columns[0].values)
-        counts = np.median(steps) == 1 and np.all(steps % 1 == 0)
-        if counts and times.unit_of(columns[0].name, columns[0].values[0].real) in (1, None):
-            roles[0] = "index"
-        else:
-            roles[0] = "index" if "time" in roles else "time"
+    roles = ["index" if name in header.INDEX_NAMES else "samples" for name, _ in columns]
+    if _is_ramp(columns[0].values):
+        roles[0] = "index"
+    if (clock := _clock(columns)) is not None:
+        roles[clock] = "time"
+    for k, (name, values) in enumerate(columns):
+        is_spare = roles[k] == "samples" and header.names_a_time(name) and _is_ramp(values)
+        if is_spare and roles.count("samples") > 1:
+            roles[k] = "spare"
     return roles
 
 
-def _timing(column: Column, lines: range | list[int], rate_known: bool) -> Timing:
+def _unit(name: str, first_value: float, layout: Layout) -> float | None:
+    """Seconds to one unit of the column of times. None if it is unknown."""
+    if unit := header.stated_unit(name):
+        return unit
+    implied = header.implied_unit(name, first_value)
+    is_prose = layout.may_be_title and header.is_prose(name)
+    if not implied and not is_prose:
+        return None
+    if unit := header.remarked_unit([line.text for line in layout.preamble]):
+        return unit
+    if implied:
+        return implied
+    if any(map(header.stated_unit, layout.names)):  # The line may have been cut in the wrong place.
+        return None
+    warnings.warn("its first column rises evenly, and is taken to be seconds", stacklevel=2)
+    return header.implied_unit("", first_value)
+
+
+def _timing(column: Column, table: Table, rate_known: bool) -> Timing:
     """The rate from a column of times, which must be even to within their printed digits."""
     values = column.values.real
     known = values[np.isfinite(values)]
-    unit = times.unit_of(column.name, known[0]) if len(known) >= 2 else None
+    unit = _unit(column.name, known[0], table.layout) if len(known) >= 2 else None
     if unit is None and not rate_known:
         raise ReadError(f"the unit of its column {column.name!r} is unknown: give --rate")
     if len(known) < 2:
@@ -80,7 +116,7 @@ def _timing(column: Column, lines: range | list[int], rate_known: bool) -> Timin
     try:
         grid = times.even_grid(values)
     except times.Uneven as uneven:
-        problem = f"its times are not evenly spaced (see line {lines[uneven.args[0]]})"
+        problem = f"its times are not evenly spaced (see line {table.lines[uneven.args[0]]})"
         if not rate_known:
             raise ReadError(f"{problem}: give --rate if they are only rounded") from None
         warnings.warn(f"{problem}, but are taken to be", stacklevel=2)
@@ -135,6 +171,19 @@ def _with_gaps(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return filled
 
 
+def _agreed_rate(stated: dict[float, str], timed: float | None, hints: Hints) -> float | None:
+    """The rate on which the lines above the table and its column of times agree."""
+    agreed = [rate for rate in stated if timed is None or abs(timed / rate - 1) <= RATES_AGREE]
+    if len(agreed) == 1:
+        return agreed[0]
+    if not stated or hints.rate_given:
+        return timed
+    quoted = " and ".join(map(repr, dict.fromkeys(stated.values())))
+    rates = " or ".join(f"{rate:.10g}" for rate in stated)
+    against = f", but its times give {timed:g} Hz" if timed else ""
+    raise ReadError(f"{quoted} states a rate of {rates} Hz{against}: choose with --rate")
+
+
 def open_text(path: Path, hints: Hints) -> Source:
     """Columns are channels, except for a column of times or of sample numbers."""
     if path.stat().st_size > MAX_BYTES:
@@ -143,22 +192,15 @@ def open_text(path: Path, hints: Hints) -> Source:
         )
     table = _without_spacing(read_table(path, hints))
     columns = _columns(table)
-    roles = _roles(columns)
-    stated = times.stated_rate(table.layout.preamble)
+    roles = _roles(columns, table.layout)
+    stated = stated_rates(table.layout)
 
     timing = Timing()
     if "time" in roles:
-        rate_known = hints.rate_given or stated is not None
-        timing = _timing(columns[roles.index("time")], table.lines, rate_known)
+        timing = _timing(columns[roles.index("time")], table, hints.rate_given or bool(stated))
     elif "index" in roles:
         timing = _counting(columns[roles.index("index")])
-    if stated and timing.rate and abs(timing.rate / stated - 1) > _RATES_AGREE:
-        if not hints.rate_given:
-            raise ReadError(
-                f"it states a rate of {stated:g} Hz, but its times give {timing.rate:g} Hz: "
-                "choose with --rate"
-            )
-        stated = None
+    rate = _agreed_rate(stated, timing.rate, hints)
 
     kept = [column for column, role in zip(columns, roles) if role == "samples"]
     if hints.variable is not None:
@@ -170,7 +212,7 @@ def open_text(path: Path, hints: Hints) -> Source:
         missing = timing.places[-1] + 1 - len(timing.places)
         warnings.warn(f"{path}: missing rows are read as NaN: {missing:,} in all", stacklevel=2)
         kept = [Column(name, _with_gaps(values, timing.places)) for name, values in kept]
-    return _as_source(kept, stated or timing.rate)
+    return _as_source(kept, rate)
 
 
 def _as_source(columns: list[Column], rate: float | None) -> Source:

@@ -1,6 +1,7 @@
 """Where the table is in a text: which lines are its header, and which columns hold numbers."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +10,12 @@ from ..recording import Hints, ReadError
 from .cells import is_missing, is_number
 from .decoding import split_lines
 from .delimiter import find_delimiter, split_cells
-from .times import TIME_UNITS, is_stamp
+from .header import is_unit, names_a_time, split_header
+from .times import is_stamp
 
 _SAMPLED_ROWS = 200  # Enough to tell which columns hold numbers.
-_MISTYPED = re.compile(r"(\w+ )?\W?\d+[.,]\d{2,}\S{0,2}\d*")  # Such as "about 0.25" or "0.2o5".
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|[mµμuk]?[va]|volts?|sequence|counts?|pa")
+# Such as "about 0.25" or "0.2o5", but not the title "Version 1.0".
+_MISTYPED = re.compile(r"(\w+ )?\W?(\d+[.,]\d{2,}|0[.,]\d)\S{0,2}\d*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _NARROW = 4  # In a table of at most this many columns, an empty I or Q is a fault.
 
@@ -23,6 +25,7 @@ class Row(NamedTuple):
 
     number: int
     cells: list[str]
+    text: str
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Layout:
     columns: list[int]  # Those that hold numbers.
     stamps: list[int]  # Those that hold dates or clock times.
     names: list[str]  # Of `columns`, in lower case; empty if there is no header.
-    preamble: list[list[str]]  # The cells of the comments and lines above the numbers.
+    may_be_title: bool  # The names come from a comment, or from words between spaces.
+    preamble: list[Row]  # The comments and lines above the numbers.
     rows: list[Row]
     decimal_comma: bool
 
@@ -42,7 +46,7 @@ def find_layout(text: str, hints: Hints) -> Layout:
     """Judge the columns from the lower half of the text, and then look for their top."""
     lines, remarks = split_lines(text)
     delimiter = find_delimiter([line.text for line in lines], hints)
-    rows = [Row(number, split_cells(line, delimiter)) for number, line in lines]
+    rows = [Row(number, split_cells(line, delimiter), line) for number, line in lines]
     filled = [row for row in rows if any(row.cells)]
     if filled and _is_pandas_header(filled[0].cells):
         filled.pop(0)
@@ -55,15 +59,17 @@ def find_layout(text: str, hints: Hints) -> Layout:
     stamps = [k for k, cell in enumerate(sample[0]) if is_stamp(cell)]
 
     first = next((row for row in filled if _is_data(row.cells, columns, stamps)), filled[0])
-    preamble = [split_cells(remark, delimiter) for remark in remarks]
-    above = [row.cells for row in filled if row.number < first.number]
+    comments = [Row(0, split_cells(remark, delimiter), remark) for remark in remarks]
+    above = [row for row in filled if row.number < first.number]
     body = [row for row in rows if first.number <= row.number <= filled[-1].number]
     body = [row for row in body if row.cells or len(columns) + len(stamps) == 1]
     for row in body:
         _require_whole(row, columns)
-    names = _names(preamble[-1:] + above, columns, stamps if delimiter is None else [])
+    headers = [row for row in comments if row.text.strip(" -=*#")][-1:] + above
+    names = _names([_headings(row, first, delimiter, stamps) for row in headers], columns, stamps)
+    may_be_title = delimiter is None or not above
     comma = _decimal_comma(body, columns, hints)
-    return Layout(delimiter, columns, stamps, names, preamble + above, body, comma)
+    return Layout(delimiter, columns, stamps, names, may_be_title, comments + above, body, comma)
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
@@ -97,26 +103,32 @@ def _require_whole(row: Row, columns: list[int]) -> None:
         raise ReadError(f"line {row.number} has more numbers than the lines below it")
 
 
-def _names(headers: list[list[str]], columns: list[int], split_stamps: list[int]) -> list[str]:
-    """The last header's names in lower case, joined with a row of units below them if any."""
-    headers = [[cell.lower() for cell in cells] for cells in headers]
-    if len(split_stamps) == 2 and headers and len(headers[-1]) == columns[-1]:
-        headers[-1].insert(split_stamps[0], "date")  # One name stands over a date and its time.
+def _headings(header: Row, first: Row, delimiter: str | None, stamps: list[int]) -> list[str]:
+    """A line above the table as a heading for each cell of the `first` row, in lower case."""
+    count = len(first.cells)
+    if delimiter is not None and len(header.cells) > 1:
+        return [cell.lower() for cell in header.cells]
+    headings = split_header(header.text, count)
+    if len(stamps) == 2 and len(headings) == count - 1:
+        headings.insert(stamps[0], "date")  # One name stands over a date and its time.
+    return headings
+
+
+def _names(headers: list[list[str]], columns: list[int], stamps: list[int]) -> list[str]:
+    """The last header's names, joined with a row of units below them if any."""
     headers = [cells for cells in headers if len(cells) > columns[-1]]
     if not headers:
         return []
     names = headers[-1]
-    if len(headers) > 1 and all(_is_unit(names[k]) for k in columns):
-        units = [unit.strip("()[]-") for unit in names]
+    if len(headers) > 1 and all(names[k] in ("", "-") or is_unit(names[k]) for k in columns):
+        units = [unit.strip("-") for unit in names]
         names = [f"{name} {unit}".strip() for name, unit in zip(headers[-2], units)]
     for k, name in enumerate(names):
         if k not in columns and name in REAL_NAMES | IMAGINARY_NAMES and len(names) <= _NARROW:
             raise ReadError(f"its column {name!r} holds no numbers")
+        if k not in columns + stamps and names_a_time(name):
+            warnings.warn(f"its column {name!r} holds no plain numbers, so no rate", stacklevel=2)
     return [names[k] for k in columns]
-
-
-def _is_unit(cell: str) -> bool:
-    return cell in TIME_UNITS or bool(_UNIT.fullmatch(cell))
 
 
 def _decimal_comma(rows: list[Row], columns: list[int], hints: Hints) -> bool:

@@ -43,13 +43,13 @@ def read_table(path: Path, hints: Hints) -> Table:
 
 def _cell_by_cell(layout: Layout) -> Table:
     values = np.full((len(layout.columns), len(layout.rows)), np.nan, complex)
-    for place, (number, cells) in enumerate(layout.rows):
+    for place, (number, cells, _) in enumerate(layout.rows):
         for column, k in enumerate(layout.columns if any(cells) else ()):
             try:
                 values[column, place] = parse_cell(cells[k], layout.decimal_comma)
             except ValueError:
                 raise ReadError(f"line {number} has {cells[k]!r}, which is not a number") from None
-    stamps = [" ".join(c[k] for k in layout.stamps if k < len(c)) for _, c in layout.rows]
+    stamps = [" ".join(c[k] for k in layout.stamps if k < len(c)) for _, c, _ in layout.rows]
     return Table(
         layout,
         list(values),
@@ -95,7 +95,7 @@ def _parse_block(block: str, layout: Layout, row_type: np.dtype) -> np.ndarray:
         mark = re.escape(layout.delimiter or " ")
         if re.search(f"(?m)^{mark}+$", block):
             raise
-        block = re.sub(f"(?m)(?<={mark})(NA|N/A|null)?(?={mark}|$)", "nan", block)
+        block = re.sub(f"(?m)(?<={mark})(NA|N/A|null|[+-]?∞)?(?={mark}|$)", "nan", block)
         return parse(_MATLAB_UNIT.sub("j", block))
 
 
