@@ -137,6 +137,19 @@ def test_other_programs_read_its_labels(command, night):
     np.testing.assert_allclose(labels.start_times, seconds, atol=3e-4)
 
 
+def test_tables_of_public_recordings_are_read_back(command, recordings):
+    path = recordings / "mouse.wav"
+    events = pps.find(path)
+    for kind in ("raven", "sigmf"):
+        assert command("find", path, "--to", kind, "--out", ".").exit_code == 0
+    boxes = crowsetta.formats.bbox.Raven.from_file("mouse.selections.txt").to_bbox()
+    np.testing.assert_allclose([box.onset for box in boxes], [e.start_s for e in events], atol=1e-8)
+    stored = sigmf.sigmffile.fromfile("mouse.sigmf-meta")
+    stored.validate()
+    assert stored.get_global_field("core:datatype") == "ri16_le"
+    assert [n["core:sample_start"] for n in stored.get_annotations()] == [e.start for e in events]
+
+
 def test_a_bad_file_spares_the_rest_and_names_stay_text(command, night, scratch):
     (scratch / "bad.wav").write_bytes(b"not a sound")
     result = command("find", "bad.wav", night, "--out", "events.csv", "--json")

@@ -78,6 +78,43 @@ def test_the_command_takes_a_wrapped_tiff_and_a_stack_of_counts(command, scratch
     assert command("image", "counts.npy", "--out", "counts.npy").exit_code == 1
 
 
+PLACE = [(33550, "d", 3, (30.0, 30.0, 0.0)), (34735, "H", 4, (1, 1, 0, 0)), (34737, "s", 0, "UTM|")]
+
+
+@pytest.mark.parametrize(
+    ("blank", "options"),
+    [
+        ("0", {"compression": "lzw"}),
+        ("-9999", {"compression": "zlib", "predictor": True, "byteorder": ">"}),
+        ("-3.40282346639e+38", {"tile": (16, 16), "compression": "zstd"}),
+    ],
+)
+def test_a_geotiff_keeps_its_holes_and_its_place(command, blank, options):
+    phase = np.angle(seen(HILL)).astype(np.float32)
+    phase[:9, :9] = float(blank)
+    tifffile.imwrite("a.tif", phase, extratags=[*PLACE, (42113, "s", 0, blank)], **options)
+    assert command("image", "a.tif").exit_code == 0
+    with tifffile.TiffFile("a-phase.tif") as file:
+        found, tags = file.asarray(), file.pages[0].tags
+        assert [tags[code].value for code, *_ in PLACE] == [value for *_, value in PLACE]
+        assert tags[42113].value == "nan"
+    assert np.isnan(found[:9, :9]).all() and np.std(error_of(found[9:], HILL[9:])) < 0.15
+
+
+def test_pictures_and_stacks_of_phases_are_not_counts(command):
+    colours = np.random.default_rng(0).integers(0, 255, (*HILL.shape, 3), np.uint8)
+    tifffile.imwrite("rgb.tif", colours.astype(np.uint16), photometric="rgb")
+    tifffile.imwrite("planes.tif", colours.T, photometric="rgb", planarconfig="separate")
+    np.save("rgb.npy", colours)
+    np.save("phases.npy", [(HILL + 0.3 * k) % (2 * np.pi) for k in range(5)])
+    for name in ("rgb.tif", "planes.tif", "rgb.npy", "phases.npy"):
+        result = command("image", name)
+        assert result.exit_code == 1 and "--photons" in result.stderr
+    np.save("dim.npy", pps.photons.expected(HILL, 1.0, 0.8))
+    assert command("image", "dim.npy", "--photons").exit_code == 0
+    assert np.std(error_of(np.load("dim-phase.npy"), HILL)) < 0.15
+
+
 def test_the_photon_bound_by_hand():
     angles = 0.4 - 2 * np.pi * np.arange(4) / 4
     means = 20 * (1 + 0.7 * np.cos(angles))

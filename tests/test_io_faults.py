@@ -157,6 +157,41 @@ def test_cells_and_struct_arrays_are_listed_and_can_be_chosen(tmp_path):
     same(pps.read(path, variable="pulses{1}"), Z.real)
 
 
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}])
+def test_each_matlab_version_lists_what_it_holds(tmp_path, options):
+    variables = {"a_rather_long_name": Z, "fs": 8000.0, "note": "twenty letters or so, of text"}
+    scipy.io.savemat(
+        tmp_path / "a.mat",
+        variables | ({} if "format" in options else {"m": Z.real > 0}),
+        **options,
+    )
+    same(pps.read(tmp_path / "a.mat"), Z, 8000)
+
+
+SYSTEM_TIMES = struct.pack("<8H", 2024, 1, 1, 1, 12, 0, 0, 0) * 2
+CONSOLE = '<?xml version="1.0"?><SDR-XML-Root><Definition RadioCenterFreq="5800000000"/>'
+
+
+@pytest.mark.parametrize(
+    ("chunk", "carrier"),
+    [
+        (SYSTEM_TIMES + struct.pack("<I", 433_920_000) + bytes(128), 433.92e6),
+        (SYSTEM_TIMES + bytes(132), None),
+        (CONSOLE.encode("utf-16-le"), 5.8e9),
+        (CONSOLE.encode().ljust(100), 5.8e9),
+    ],
+)
+def test_a_radios_wav_is_i_and_q_at_its_centre_frequency(tmp_path, chunk, carrier):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, Z.view(float).reshape(-1, 2), 8000, "DOUBLE")
+    head, samples = path.read_bytes()[8:].split(b"data", 1)
+    body = head + b"auxi" + struct.pack("<I", len(chunk)) + chunk + b"data" + samples
+    path.write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    same(pps.read(path), Z, 8000)
+    assert pps.read(path).carrier == carrier
+    same(pps.read(path, channel=1), Z.imag, 8000)
+
+
 def test_octaves_text_format(tmp_path):
     head = "# Created by Octave 8.1\n# name: x\n# type: complex matrix\n# rows: 20\n# columns: 1\n"
     rate = "\n\n# name: fs\n# type: scalar\n8000\n"
@@ -188,8 +223,8 @@ def test_a_packed_array_is_sized_from_its_header(tmp_path, suffix):
         with pytest.raises(pps.ReadError, match="limit is"):
             pps.read(path)
 
-    peak = peak_memory(refused)  # SciPy unpacks a first block to list a file's variables.
-    assert suffix == "mat" or peak < 2**20
+    refused()  # The reader's libraries are imported on first use.
+    assert peak_memory(refused) < 2**20
     assert pps.read(path, start=5, stop=9).samples.shape == (4,)
 
 

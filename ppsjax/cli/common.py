@@ -7,15 +7,20 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 import ppsjax as pps
 
+from ..io.formats import files_of
 from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
 from ..io.selection import Reading as Reading
+from ..io.writing import Writer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Choice = TypeVar("Choice")
 
@@ -122,6 +127,23 @@ def for_one_of(picture: Path | None, file: Path, files: list[Path]) -> Path | No
     if picture is None or len(files) == 1:
         return picture
     return picture.with_stem(f"{picture.stem}-{files.index(file) + 1}-{file.stem}")
+
+
+def writer_for(*inputs: Path | None) -> Writer:
+    """The writer of a run that reads these files."""
+    return Writer(file for path in inputs if path is not None for file in files_of(path))
+
+
+def file_in(given: str | None) -> Path | None:
+    """The file that a flag names, if it takes either a file or a number."""
+    return Path(given) if given and Path(given).suffix[1:2].isalpha() else None
+
+
+def save_picture(writer: Writer, figure: "Figure", path: Path) -> None:
+    """In the format that its name gives, or else as PNG."""
+    path = path if path.suffix else path.with_suffix(".png")
+    with writer.open(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
 def complain(kind: str, message: object) -> None:

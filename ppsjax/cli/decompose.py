@@ -8,7 +8,17 @@ import typer
 
 import ppsjax as pps
 
-from .common import Band, Reading, band_of, option, plain_errors, reads_files, start_jax
+from .common import (
+    Band,
+    Reading,
+    band_of,
+    option,
+    plain_errors,
+    reads_files,
+    save_picture,
+    start_jax,
+    writer_for,
+)
 
 if TYPE_CHECKING:
     from ..estimators.components.result import Parts
@@ -48,7 +58,9 @@ def decompose(
 
     with plain_errors():
         if out is not None:
-            arrays.require_output(out, _OUTPUTS, file)
+            arrays.require_suffix(out, _OUTPUTS)
+        writer = writer_for(file)
+        writer.check(out, plot)
         recording = pps.read(file, **reading)
         rate = recording.sample_rate
         if out is not None and out.suffix.lower() == ".wav" and rate is None:
@@ -62,13 +74,14 @@ def decompose(
         report = {"file": str(file)} | _described(parts, recording)
         print(json.dumps(without_nan(report))) if as_json else print_parts(report)
         if plot is not None:
-            pps.plot_parts(recording.samples, parts, rate).savefig(plot, dpi=130)
+            save_picture(writer, pps.plot_parts(recording.samples, parts, rate), plot)
         if out is not None:
             kept = parts.present if parts.present.any() else slice(1)
             named = {name: getattr(parts, name)[kept] for name in _SAVED} | {
                 "residual": parts.residual
             }
             arrays.save(
+                writer,
                 out,
                 named["waveform"],
                 named | ({"sample_rate": rate} if rate else {}),

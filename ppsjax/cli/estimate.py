@@ -15,6 +15,7 @@ from .common import (
     plain_errors,
     reads_files,
     with_name,
+    writer_for,
 )
 
 _ARRAY = "Sensor arrays"
@@ -56,9 +57,12 @@ def estimate(
         request = Request(
             order, band, method, impulsive, slow_prior, spacing, positions, speed, carrier
         )
-        for file in files:
+        pictures = [for_one_of(plot, file, files) for file in files]
+        writer = writer_for(*files)
+        writer.check(*pictures)
+        for file, picture in zip(files, pictures):
             try:
-                report = request.report(file, reading, for_one_of(plot, file, files))
+                report = request.report(file, reading, writer, picture)
             except (ValueError, TypeError, OSError) as error:
                 complain("error", with_name(file, error))
                 report = {"file": str(file), "ok": False, "error": with_name(file, error)}

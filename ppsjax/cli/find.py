@@ -1,7 +1,8 @@
 """`ppsjax find` and `ppsjax demo`."""
 
 import contextlib
-import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,16 +20,15 @@ from .common import (
     pick,
     plain_errors,
     reads_files,
+    save_picture,
     start_jax,
     with_name,
 )
 
 if TYPE_CHECKING:
     from ..events.event import Event
-    from ..io.annotations import Write
-    from ..io.selection import Selection
-
-_ONE_RECORDING = ("audacity", "sigmf")  # These formats have no column for a file's name.
+    from ..io.annotations import Table
+    from .destinations import Destinations
 
 
 @reads_files
@@ -50,118 +50,63 @@ def find(
 ) -> None:
     """Find every chirp in recordings of any length.
 
-    Events are written as they are found. Exits with 1 if a file could not be read.
+    A run that is stopped leaves earlier tables alone, and says where its own events are kept.
+    Exits with 1 if a file could not be read.
     """
-    from ..events.event import COLUMNS
-    from ..io import annotations
+    from ..io.annotations import FORMATS
+    from .destinations import Destinations
 
     failed = False
-    with plain_errors(), contextlib.ExitStack() as stack:
-        recordings = list(_recordings(files, reading["format"], out))
-        kind = to and pick("--to", to, {name: name for name in annotations.FORMATS})
-        if out is not None and kind is None:
-            kind = "csv" if out.is_dir() else annotations.format_of(out)
-        outputs = _Outputs(kind, out, as_json, reading["variable"], _common_folder(recordings))
-        outputs.check(recordings)
-        shared = [stack.enter_context(annotations.table("json", None, COLUMNS))] if as_json else []
-        if kind and not outputs.for_each_file:
-            shared.append(stack.enter_context(annotations.table(kind, out, COLUMNS)))
-
-        search = _Search(parse_band(band), order, reading, outputs, shared)
-        for file in recordings:
-            try:
-                search.run(file, for_one_of(plot, file, recordings))
-            except BrokenPipeError:
-                raise
-            except (ValueError, TypeError, OSError) as error:
-                complain("error", with_name(file, error))
-                failed = True
+    with plain_errors(), _stopping_gently():
+        recordings = _recordings(files, reading["format"], out)
+        kind = pick("--to", to, {name: name for name in FORMATS}) if to else None
+        destinations = Destinations(recordings, kind, out, as_json)
+        pictures = [for_one_of(plot, file, recordings) for file in recordings]
+        destinations.writer.check(*pictures, None if destinations.to_a_folder else out)
+        search = _Search(parse_band(band), order, reading, destinations)
+        with destinations.shared() as tables:
+            for file, picture in zip(recordings, pictures):
+                try:
+                    search.run(file, tables, picture)
+                except BrokenPipeError:
+                    raise
+                except (ValueError, TypeError, OSError) as error:
+                    complain("error", with_name(file, error))
+                    failed = True
+            for table in tables:
+                table.is_whole = not failed
     raise typer.Exit(int(failed))
 
 
-def _recordings(paths: list[Path], given_format: str | None, out: Path | None) -> Iterator[Path]:
-    """The files named, and those in the folders named that look like recordings."""
-    from ..io.formats import is_recording
+@contextlib.contextmanager
+def _stopping_gently() -> Iterator[None]:
+    """Take a scheduler's request to stop as Ctrl-C, so that what was found is kept and named."""
+    if threading.current_thread() is not threading.main_thread():  # Only it may set a handler.
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
+
+def _recordings(paths: list[Path], given_format: str | None, out: Path | None) -> list[Path]:
+    """The files named, and those in the folders named that look like recordings."""
+    from ..io.formats import is_sigmf, recordings_in
+
+    def is_output(file: Path) -> bool:
+        return out is not None and file.resolve() == out.resolve() and not is_sigmf(file)
+
+    recordings = []
     for path in paths:
-        if not path.is_dir():
-            yield path
-            continue
-        inside = (
-            file for file in sorted(path.rglob("*")) if file.is_file() and file.name[0] != "."
-        )
-        found = [
-            file
-            for file in inside
-            if is_recording(file, given_format) and (out is None or file.resolve() != out.resolve())
-        ]
+        found = [path]
+        if path.is_dir():
+            found = [file for file in recordings_in(path, given_format) if not is_output(file)]
         if not found:
             raise ValueError(f"{path}: it holds no recordings in a format that is read")
-        yield from found
-
-
-def _common_folder(files: list[Path]) -> Path:
-    return Path(os.path.commonpath([file.absolute().parent for file in files]))
-
-
-@dataclass(frozen=True)
-class _Outputs:
-    """Where the events go."""
-
-    kind: str | None
-    out: Path | None
-    as_json: bool
-    variable: str | None
-    root: Path  # The folder that holds all the recordings.
-
-    @property
-    def to_a_folder(self) -> bool:
-        return self.out is not None and self.out.is_dir()
-
-    @property
-    def for_each_file(self) -> bool:
-        return self.to_a_folder or self.kind == "sigmf"
-
-    @property
-    def shows_table(self) -> bool:
-        return not self.as_json and (self.kind is None or self.out is not None)
-
-    def check(self, recordings: list[Path]) -> None:
-        if self.kind in _ONE_RECORDING and len(recordings) > 1 and not self.to_a_folder:
-            raise ValueError(f"--to {self.kind} describes one recording: make --out a folder")
-        if self.as_json and self.kind and self.out is None:
-            raise ValueError("--json and --to would both print: give --out")
-        if (
-            self.out
-            and self.kind != "sigmf"
-            and self.out.resolve() in (r.resolve() for r in recordings)
-        ):
-            raise ValueError(f"--out {self.out} is one of the recordings")
-
-    @contextlib.contextmanager
-    def of_one(self, selection: "Selection") -> Iterator[list["Write"]]:
-        """The writer that serves this recording alone, if there is one."""
-        from ..events.event import COLUMNS
-        from ..io import annotations
-
-        if not self.for_each_file or self.kind is None:
-            yield []
-            return
-        path = self.out
-        if path is not None and self.to_a_folder:
-            path /= (
-                selection.path.absolute()
-                .relative_to(self.root)
-                .with_suffix(annotations.SUFFIXES[self.kind])
-            )
-            path.parent.mkdir(parents=True, exist_ok=True)
-        is_sigmf = self.kind == "sigmf"
-        with (
-            annotations.sigmf(selection, path, self.variable)
-            if is_sigmf
-            else annotations.table(self.kind, path, COLUMNS) as write
-        ):
-            yield [write]
+        recordings += found
+    return recordings
 
 
 @dataclass(frozen=True)
@@ -171,10 +116,9 @@ class _Search:
     band: tuple[float, float] | None
     order: int | None
     reading: Reading
-    outputs: _Outputs
-    shared: list["Write"]
+    destinations: "Destinations"
 
-    def run(self, file: Path, picture: Path | None) -> None:
+    def run(self, file: Path, shared: list["Table"], picture: Path | None) -> None:
         from ..io.selection import select
 
         selection = select(file, **self.reading)
@@ -187,13 +131,15 @@ class _Search:
             from ..plot.events import Outline, events_figure
         outlines = []
         with (
-            self.outputs.of_one(selection) as own,
+            self.destinations.own(selection, self.reading["variable"], self.band) as own,
             progress_bar(file.name, source.length, True) as advance,
-            _terminal_table(file, self.outputs.shows_table) as show,
+            _terminal_table(file, self.destinations.shows_table) as show,
         ):
+            for table in shared + own:
+                table.begin(selection)
             for event in each_event(source, self.band, self.order, advance):
-                for write in self.shared + own:
-                    write(event.row())
+                for table in shared + own:
+                    table.add(event.row())
                 show(event)
                 if picture is not None:
                     outlines.append(Outline.of(event))
@@ -201,7 +147,7 @@ class _Search:
             figure = events_figure(
                 source.load, selection.first, selection.last, source.rate, outlines, file.name
             )
-            figure.savefig(picture, dpi=130)
+            save_picture(self.destinations.writer, figure, picture)
 
 
 @contextlib.contextmanager

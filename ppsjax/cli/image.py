@@ -1,5 +1,6 @@
 """`ppsjax image`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,16 +14,20 @@ from .common import (
     Speed,
     Variable,
     complain,
+    file_in,
     metres_a_radian,
     option,
     plain_errors,
+    save_picture,
     start_jax,
+    writer_for,
 )
 
 if TYPE_CHECKING:
     import numpy as np
 
 _OUTPUTS = (".npy", ".npz", ".mat", ".csv", ".tif", ".tiff")
+_WRAPPED = 2.01 * math.pi  # The most that a wrapped phase can be, with room for rounding.
 
 
 def image(
@@ -48,41 +53,46 @@ def image(
     ] = None,
     variable: Variable = None,
     format: Format = None,
+    photons: Annotated[
+        bool, option("A stack holds counts at phase steps, whatever it looks like.", "--photons")
+    ] = False,
 ) -> None:
     """Denoise and unwrap a phase image, and write it, or the range, with a picture."""
     import numpy as np
 
     from ..io import arrays
+    from ..io.formats import kind_of
     from ..io.reader import read_image
 
     with plain_errors():
         name = "range" if modulation else "phase"
         out = out or Path(
-            f"{file.stem}-{name}{file.suffix if file.suffix.lower() in _OUTPUTS[-2:] else '.npy'}"
+            f"{file.stem}-{name}{file.suffix if file.suffix.lower() in arrays.TIFF else '.npy'}"
         )
         plot = plot or out.with_suffix(".png")
-        arrays.require_output(out, _OUTPUTS, file)
+        arrays.require_suffix(out, _OUTPUTS)
+        coherence_file = file_in(coherence)
+        writer = writer_for(file, coherence_file, weights)
+        writer.check(out, plot)
         scale = metres_a_radian(modulation, speed)
-        z = read_image(file, variable, format)
+        z = read_image(file, variable, format, photons)
         start_jax()
-        if z.ndim == 3:
-            z = np.asarray(pps.photons.phasor(_steps_first(z, file)))
+        if z.ndim == 3 or photons:
+            z = np.asarray(pps.photons.phasor(_counts(z, file, photons)))
         elif z.ndim != 2:
             raise ValueError(
                 f"{file}: it has shape {z.shape}, not (rows, columns) or a stack of them"
             )
-        elif not np.iscomplexobj(z) and (
-            z.dtype.kind != "f" or np.nanmax(np.abs(z)) > 2.01 * np.pi
-        ):
+        elif not np.iscomplexobj(z) and (z.dtype.kind != "f" or np.nanmax(np.abs(z)) > _WRAPPED):
             raise ValueError(
                 f"{file}: its values run from {np.nanmin(z):g} to {np.nanmax(z):g}, so they are no "
                 "wrapped phase in radians: scale them to ±π"
             )
-        is_file = coherence is not None and Path(coherence).suffix[1:2].isalpha()
         found = pps.track_image(
             z,
             noise=pps.GaussianNoise(noise_variance),
-            coherence=coherence and (read_image(Path(coherence)) if is_file else float(coherence)),  # type: ignore[arg-type]
+            coherence=coherence
+            and (read_image(coherence_file) if coherence_file else float(coherence)),  # type: ignore[arg-type]
             weights=None if weights is None else read_image(weights),
             smoothness=smoothness,
         )
@@ -96,8 +106,9 @@ def image(
             "amplitude": np.asarray(found.amplitude),
             "region": region,
         }
-        arrays.save(out, values, fields, "range" if scale else "phase (rad)")
-        pps.plot_image(z, found, scale).savefig(plot, dpi=130)
+        like = file if f".{kind_of(file, format)}" in arrays.TIFF else None
+        arrays.save(writer, out, values, fields, "range" if scale else "phase (rad)", like=like)
+        save_picture(writer, pps.plot_image(z, found, scale), plot)
         if not found.ok:
             complain("warning", found.status)
         elif region.max() > 1:
@@ -111,14 +122,20 @@ def image(
         print(f"Wrote the {name} to {out}, and {plot}")
 
 
-def _steps_first(stack: "np.ndarray", file: Path) -> "np.ndarray":
-    """The steps are the shorter of the first and last axes."""
+def _counts(stack: "np.ndarray", file: Path, is_told: bool) -> "np.ndarray":
+    """Photon counts with the steps first. The steps are the shorter of the first and last axes."""
     import numpy as np
 
     counts = stack if stack.shape[0] <= stack.shape[-1] else np.moveaxis(stack, -1, 0)
-    if np.iscomplexobj(counts) or len(counts) < 3 or np.nanmin(counts) < 0:
+    remedy = "give each image its own file, or pass the stack to pps.track_image"
+    if counts.ndim != 3 or np.iscomplexobj(counts) or len(counts) < 3 or np.nanmin(counts) < 0:
         raise ValueError(
             f"{file}: a stack of shape {stack.shape} must hold photon counts, none negative, at "
-            "three or more phase steps"
+            f"three or more phase steps. If it holds phases, {remedy}"
         )
+    if not is_told and np.any(counts % 1 > 0):
+        doubt = f"{file}: its stack is not of whole numbers, so it may hold phases: {remedy}"
+        if np.nanmax(counts) <= _WRAPPED:
+            raise ValueError(f"{doubt}. If it holds intensities at phase steps, give --photons")
+        complain("warning", f"{doubt}. It is taken for intensities at phase steps")
     return counts

@@ -10,7 +10,8 @@ import ppsjax as pps
 
 from ..io.quantities import parse_hertz
 from ..io.recording import Recording
-from .common import Reading, band_of, pick, start_jax
+from ..io.writing import Writer
+from .common import Reading, band_of, pick, save_picture, start_jax
 
 if TYPE_CHECKING:
     from ..estimators.polynomial.result import AbstractFit
@@ -86,13 +87,13 @@ class Request:
         }
         return pps.estimate_array(y, self.order, method=self._method(), noise=noise, **geometry)  # type: ignore[arg-type]
 
-    def report(self, file: Path, reading: Reading, picture: Path | None) -> Report:
+    def report(self, file: Path, reading: Reading, writer: Writer, picture: Path | None) -> Report:
         """Read and fit one file."""
         recording = pps.read(file, **(reading | {"channel": "all"} if self.is_array else reading))
         fit = self._fit(recording)
         if picture is not None:
             y = np.atleast_2d(recording.samples)[0]
-            pps.plot_fit(y, fit, recording.sample_rate).savefig(picture, dpi=130)
+            save_picture(writer, pps.plot_fit(y, fit, recording.sample_rate), picture)
         return {"file": str(file)} | _described(fit, recording)
 
 

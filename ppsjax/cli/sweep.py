@@ -8,7 +8,7 @@ import typer
 
 import ppsjax as pps
 
-from .common import cause, complain, option, plain_errors, start_jax
+from .common import cause, complain, option, plain_errors, start_jax, writer_for
 
 Spec = Annotated[
     str, typer.Argument(help="A bundled study's name, or a TOML file.", metavar="NAME|SPEC.toml")
@@ -128,4 +128,6 @@ def replay(
         )
         print(f"status: {result.status}")
         if save is not None:
-            np.save(save, drawn.y)
+            path = save if save.suffix == ".npy" else save.with_name(f"{save.name}.npy")
+            with writer_for(Path(study)).open(path) as file:
+                np.save(file, drawn.y)

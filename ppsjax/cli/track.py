@@ -13,12 +13,15 @@ from .common import (
     Reading,
     Speed,
     complain,
+    file_in,
     metres_a_radian,
     option,
     pick,
     plain_errors,
     reads_files,
+    save_picture,
     start_jax,
+    writer_for,
 )
 
 if TYPE_CHECKING:
@@ -69,10 +72,12 @@ def track(
     with plain_errors():
         out = out or Path(f"{file.stem}-{'range' if modulation else 'phase'}.npy")
         plot = plot or out.with_suffix(".png")
-        arrays.require_output(out, (".npy", ".csv"), file)
+        arrays.require_suffix(out, (".npy", ".csv"))
+        writer = writer_for(file, file_in(amplitude))
+        writer.check(out, plot)
         scale = metres_a_radian(modulation, speed)
         z = (
-            read_image(file, reading["variable"], reading["format"])
+            read_image(file, reading["variable"], reading["format"], counts=True)
             if photons
             else _scans(file, reading)
         )
@@ -94,8 +99,9 @@ def track(
         masked, stretches = _long_gaps(unseen)
         values = np.where(masked, np.nan, (scale or 1) * phase)
         label = ("range (m)" if speed is None else "range") if scale else "phase (rad)"
-        arrays.save(out, values, {}, label)
-        track_figure((scale or 1) * raw, values, label, cyclic=not unwrap).savefig(plot, dpi=130)
+        arrays.save(writer, out, values, {}, label)
+        figure = track_figure((scale or 1) * raw, values, label, cyclic=not unwrap)
+        save_picture(writer, figure, plot)
         if not found.ok.all():
             complain("warning", str(found.status).replace("\n", "; "))
         if stretches:
@@ -119,7 +125,7 @@ def _long_gaps(unseen: "np.ndarray") -> tuple["np.ndarray", int]:
 def _amplitudes(given: str | None, reading: Reading) -> "np.ndarray | float | None":
     if given is None:
         return None
-    if not Path(given).suffix[1:2].isalpha():
+    if file_in(given) is None:
         return float(given)
     return _scans(Path(given), reading | {"iq": False, "variable": None, "format": None})
 

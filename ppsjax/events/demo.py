@@ -6,6 +6,8 @@ import numpy as np
 import soundfile
 from scipy import signal
 
+from ..io.writing import Writer
+
 _RATE = 250_000
 _LENGTH = 40_000
 # Each call's first sample, length, first and last frequency in Hz, and its harmonics' amplitudes.
@@ -29,5 +31,5 @@ def write_demo(path: Path) -> None:
         phase = 2 * np.pi * np.cumsum(frequency) / _RATE
         call = sum(a * np.cos(h * phase) for h, a in enumerate(amplitudes, 1))
         y[start : start + length] += signal.windows.tukey(length, 0.3) * call
-    with path.open("wb") as file:
+    with Writer().open(path) as file:
         soundfile.write(file, y / np.abs(y).max() / 2, _RATE, "PCM_16", format="WAV")

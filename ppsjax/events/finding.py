@@ -160,7 +160,10 @@ def each_event(
     """The events of a source, as they are found. `advance` is told of each block's samples."""
     order = None if order is None else require_integer("order", order, 0, MAX_ORDER)
     first = source.stretches[0][0]
-    cycles = band_in_cycles(band, source.rate, not np.iscomplexobj(source.load(first, first + 1)))
+    is_real = not np.iscomplexobj(source.load(first, first + 1))
+    cycles = band_in_cycles(band, source.rate, is_real)
+    # A fitted law may overshoot where a call fades, but real samples hold no such frequency.
+    limits = (0, source.rate / 2) if is_real else (-np.inf, np.inf)
     workers = min(cores(), _MOST_WORKERS)
     pool = ThreadPoolExecutor(workers)
     recent: collections.deque[Event] = collections.deque(maxlen=_REMEMBERED)
@@ -181,6 +184,7 @@ def each_event(
                 for event in events:
                     if not repeats.is_known(event, list(recent)):
                         recent.append(event)
-                        yield dataclasses.replace(event, file=source.name)
+                        hertz = np.clip(event.frequency_hz, *limits)
+                        yield dataclasses.replace(event, file=source.name, frequency_hz=hertz)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

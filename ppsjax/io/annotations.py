@@ -1,26 +1,24 @@
-"""Tables of events in the formats of other programs. Each event is written as it comes.
+"""Tables of events, in our formats and in those of audio editors.
 
-Format version 1 of the CSV table is its header. An event is a mapping with the keys of
-`ppsjax find --json`.
+A table's format version is its header. Raven's version 1 ends at "Begin File", and version 2 adds
+two columns. An event is a mapping with the keys of `ppsjax find --json`.
 """
 
 import contextlib
 import csv
 import json
 import math
-import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
-from .formats import is_sigmf
 from .selection import Selection
-from .sigmf import ARCHIVE_NAME, read_pair
 from .spreadsheet import as_cell
+from .writing import Writer
 
 Row = Mapping[str, Any]
-Write = Callable[[Row], None]
 
 FORMATS = ("csv", "raven", "audacity", "sigmf")
 SUFFIXES = {
@@ -30,26 +28,21 @@ SUFFIXES = {
     "sigmf": ".sigmf-meta",
     "json": ".jsonl",
 }
-_GENERATOR = "ppsjax find"
-_RAVEN = (
+OWN_LABEL = r"chirp(, \d+ harmonics)?"
+_OWN_TIMES = r"\d+\.\d{9}\t\d+\.\d{9}"
+_RAVEN_1 = (
     *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)"),
     *("Low Freq (Hz)", "High Freq (Hz)", "Annotation", "Begin File"),
 )
-_SAVE_EVERY = (
-    0.05  # SigMF's file is written whole, so it is saved each time it grows by this share.
-)
+_RAVEN_2 = (*_RAVEN_1, "Begin Path", "File Offset (s)")
+_LEAST_HEIGHT = 0.001  # In Hz. Raven's boxes need a height, which a pure tone does not have.
 
 
 def format_of(path: Path) -> str:
     """The format that a file's name suggests."""
-    name = path.name.lower()
-    by_suffix = (
-        kind
-        for kind, suffix in (SUFFIXES | {"json": (".json", ".jsonl")}).items()
-        if name.endswith(suffix)
-    )
-    if kind := next(by_suffix, None):
-        return kind
+    for kind, suffix in (*SUFFIXES.items(), ("json", ".json")):
+        if path.name.lower().endswith(suffix):
+            return kind
     raise ValueError(
         f"--out {path} does not say its format: give --to, one of {', '.join(FORMATS)}"
     )
@@ -64,167 +57,169 @@ def without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _label(row: Row) -> str:
+def label_of(row: Row) -> str:
+    """What an event is called in an editor."""
     return "chirp" if row["harmonics"] == 1 else f"chirp, {row['harmonics']} harmonics"
 
 
-def _csv(file: TextIO, columns: tuple[str, ...]) -> Write:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(columns)
-    # Times keep all their digits, which a night's recording needs.
-    return lambda row: writer.writerow(
-        row[key] if key.endswith("_s") else as_cell(row[key]) for key in columns
-    )
+class Table:
+    """A file of events, which grows as they are found."""
+
+    backed_up = False  # An earlier table that differs is set aside, not replaced.
+
+    def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
+        self.file = file
+        self.columns = columns
+        self.count = 0
+        self.is_whole = True  # Cleared if a recording that belongs in it could not be searched.
+
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        """Whether `find` wrote these lines, and nobody has added to them."""
+        raise NotImplementedError
+
+    def begin(self, selection: Selection) -> None:
+        """The events that follow are this recording's."""
+        self.selection = selection
+
+    def add(self, row: Row) -> None:
+        """Write one event."""
+        self.count += 1
+        self._write(row)
+        self.file.flush()
+
+    def close(self) -> None:
+        """Write whatever is still held back."""
+
+    def _write(self, row: Row) -> None:
+        raise NotImplementedError
 
 
-def _raven(file: TextIO, columns: tuple[str, ...]) -> Write:
-    writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-    writer.writerow(_RAVEN)
-    count = 0
+class _Json(Table):
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        return next(lines).startswith('{"file": ')
 
-    def write(row: Row) -> None:
-        nonlocal count
-        count += 1
-        times = (f"{row[key]:.9f}" for key in ("start_s", "stop_s"))
-        # Raven's boxes need a height, which a pure tone does not have.
-        band = (f"{row['low_hz'] - 0.001:.3f}", f"{row['high_hz'] + 0.001:.3f}")
-        writer.writerow(
-            [count, "Spectrogram 1", 1, *times, *band, _label(row), as_cell(Path(row["file"]).name)]
+    def _write(self, row: Row) -> None:
+        print(json.dumps(without_nan(row)), file=self.file)
+
+
+class _Csv(Table):
+    def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
+        super().__init__(file, columns)
+        self.rows = csv.writer(file, lineterminator="\n")
+        self.rows.writerow(columns)
+
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        return next(lines) == ",".join(columns)
+
+    def _write(self, row: Row) -> None:
+        # Times keep all their digits, which a night's recording needs.
+        cells = (row[key] if key.endswith("_s") else as_cell(row[key]) for key in self.columns)
+        self.rows.writerow(cells)
+
+
+def _editors_rate(selection: Selection) -> float:
+    """An editor goes by an audio file's header, even if the sound was slowed down."""
+    return selection.source.playback_rate or selection.sample_rate or 1.0
+
+
+class _Audacity(Table):
+    backed_up = True
+
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        return all(re.fullmatch(rf"{_OWN_TIMES}\t{OWN_LABEL}", line) for line in lines)
+
+    def _write(self, row: Row) -> None:
+        start, stop = (row[key] / _editors_rate(self.selection) for key in ("start", "stop"))
+        print(f"{start:.9f}\t{stop:.9f}\t{label_of(row)}", file=self.file)
+
+
+class _Raven(Table):
+    """Raven lays several recordings end to end. "Begin Time" runs on through them all, and
+    "File Offset" is the time within the one that is named."""
+
+    backed_up = True
+
+    def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
+        super().__init__(file, columns)
+        self.rows = csv.writer(file, delimiter="\t", lineterminator="\n")
+        self.rows.writerow(_RAVEN_2)
+        self.file_start = self.file_end = 0.0
+
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        form = rf"\tSpectrogram 1\t\d+\t{_OWN_TIMES}(\t-?\d+\.\d{{3}}){{2}}\t{OWN_LABEL}\t"
+        return tuple(next(lines).split("\t")) in (_RAVEN_1, _RAVEN_2) and all(
+            re.match(f"{number}{form}", line) for number, line in enumerate(lines, 1)
         )
 
-    return write
+    def begin(self, selection: Selection) -> None:
+        super().begin(selection)
+        self.file_start = self.file_end
+        self.file_end += selection.source.length / _editors_rate(selection)
+
+    def _write(self, row: Row) -> None:
+        selection = self.selection
+        rate = _editors_rate(selection)
+        slowing = rate / (selection.sample_rate or rate)
+        start, stop = row["start"] / rate, row["stop"] / rate
+        low = slowing * row["low_hz"] - _LEAST_HEIGHT
+        high = slowing * row["high_hz"] + _LEAST_HEIGHT
+        self.rows.writerow(
+            [
+                self.count,
+                "Spectrogram 1",
+                (selection.channel or 0) + 1,
+                f"{self.file_start + start:.9f}",
+                f"{self.file_start + stop:.9f}",
+                f"{low if selection.is_complex else max(low, 0):.3f}",
+                f"{high:.3f}",
+                label_of(row),
+                as_cell(selection.path.name),
+                selection.path.absolute(),
+                f"{start:.9f}",
+            ]
+        )
 
 
-def _audacity(file: TextIO, columns: tuple[str, ...]) -> Write:
-    return lambda row: print(f"{row['start_s']:.9f}\t{row['stop_s']:.9f}\t{_label(row)}", file=file)
-
-
-def _json(file: TextIO, columns: tuple[str, ...]) -> Write:
-    return lambda row: print(json.dumps(without_nan(row)), file=file)
-
-
-_WRITERS = {"csv": _csv, "raven": _raven, "audacity": _audacity, "json": _json}
+TABLES: dict[str, type[Table]] = {
+    "csv": _Csv,
+    "json": _Json,
+    "raven": _Raven,
+    "audacity": _Audacity,
+}
 
 
 def require_replaceable(path: Path, kind: str, columns: tuple[str, ...]) -> None:
-    """Raise if the file may hold anyone's work. Only our own plain table is ever replaced."""
-    if kind == "sigmf" or not path.is_file() or path.stat().st_size == 0:
+    """Raise if the file may hold anyone's work. Only a table that `find` wrote is replaced."""
+    if not path.is_file() or path.stat().st_size == 0:
         return
     with path.open(encoding="utf-8", errors="replace") as file:
-        first = file.readline(4096).rstrip()
-    ours = {"csv": first == ",".join(columns), "json": first.startswith('{"file": ')}
-    if not ours.get(kind):
-        raise ValueError(f"{path} exists, and may hold your own annotations: choose another --out")
-
-
-@contextlib.contextmanager
-def table(kind: str, path: Path | None, columns: tuple[str, ...]) -> Iterator[Write]:
-    """The function that writes one event to a file, or to standard output."""
-    with contextlib.ExitStack() as stack:
-        file = sys.stdout
-        if path is not None:
-            require_replaceable(path, kind, columns)
-            file = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
-        write = _WRITERS[kind](file, columns)
-        file.flush()
-
-        def write_now(row: Row) -> None:
-            write(row)
-            file.flush()
-
-        yield write_now
-
-
-def _metadata(selection: Selection, path: Path | None, variable: str | None) -> dict[str, Any]:
-    """What the annotations are added to: the file that is there, or else the recording's own."""
-    if path is not None and path.exists():
-        try:
-            meta = json.loads(path.read_bytes())
-            meta["global"]["core:datatype"]
-        except (ValueError, KeyError, TypeError):
+        lines = (line.rstrip("\r\n") for line in iter(lambda: file.readline(2**16), ""))
+        if not TABLES[kind].is_own(lines, columns):
             raise ValueError(
-                f"{path} exists, and is not SigMF metadata: choose another --out"
-            ) from None
-        return meta
-    if not is_sigmf(selection.path):
-        datatype = "cf32_le" if selection.source.complex else "rf32_le"
-        fields = {
-            "datatype": datatype,
-            "version": "1.2.0",
-            "sample_rate": selection.sample_rate,
-            "metadata_only": True,
-        }
-        fields["description"] = f"Events in {selection.path.name}"
-        return {
-            "global": {f"core:{k}": v for k, v in fields.items()},
-            "captures": [{"core:sample_start": 0}],
-        }
-    meta = read_pair(selection.path, variable).meta
-    data = selection.path.with_name(
-        meta["global"].get("core:dataset", f"{selection.path.stem}.sigmf-data")
-    )
-    if (
-        path is None
-        or ARCHIVE_NAME.search(selection.path.name)
-        or path.resolve().parent != data.resolve().parent
-    ):
-        meta["global"].pop("core:dataset", None)
-        meta["global"]["core:metadata_only"] = True
-    else:
-        meta["global"]["core:dataset"] = data.name
-    return meta
+                f"{path} exists, and may hold your own annotations: choose another --out"
+            )
 
 
 @contextlib.contextmanager
-def sigmf(selection: Selection, path: Path | None, variable: str | None) -> Iterator[Write]:
-    """The function that adds one event to a recording's metadata. The user's own annotations stay;
-    those of an earlier run over the same samples are replaced."""
-    meta = _metadata(selection, path, variable)
-    index = selection.source.stored_index
-
-    def is_earlier(note: Row) -> bool:
-        here = index(selection.first) <= note.get("core:sample_start", 0) < index(selection.last)
-        return (
-            here
-            and note.get("core:generator") == _GENERATOR
-            and note.get("core:label", "").startswith("chirp")
-        )
-
-    notes = [note for note in meta.get("annotations", []) if not is_earlier(note)]
-    saved = 0
-
-    def text() -> str:
-        ordered = sorted(notes, key=lambda note: note.get("core:sample_start", 0))
-        return json.dumps(meta | {"annotations": ordered}, indent=1) + "\n"
-
-    def save() -> None:
-        nonlocal saved
-        if path is not None:
-            partial = path.with_name(f".{path.name}.partial")
-            partial.write_text(text(), "utf-8")
-            os.replace(partial, path)
-        saved = len(notes)
-
-    def write(row: Row) -> None:
-        carrier = (
-            (selection.source.carrier(row["start"]) or 0.0) if selection.source.complex else 0.0
-        )
-        fields = {
-            "sample_start": index(row["start"]),
-            "sample_count": index(row["stop"] - 1) + 1 - index(row["start"]),
-            "freq_lower_edge": carrier + row["low_hz"],
-            "freq_upper_edge": carrier + row["high_hz"],
-            "label": _label(row),
-            "comment": f"{row['chirp_rate_hz_per_s']:.6g} Hz/s, SNR {row['snr_db']:.1f} dB",
-            "generator": _GENERATOR,
-        }
-        notes.append({f"core:{key}": value for key, value in fields.items()})
-        if len(notes) > saved * (1 + _SAVE_EVERY):
-            save()
-
+def opened(make: Callable[[TextIO], Table], path: Path | None, writer: Writer) -> Iterator[Table]:
+    """A table on standard output, or one that takes the place of `path` once it is whole. If the
+    run is stopped, or a recording fails, what was found stays in the draft."""
+    if path is None:
+        table = make(sys.stdout)
+        with contextlib.closing(table):
+            yield table
+        return
+    draft = writer.draft(path)
+    found = None
     try:
-        yield write
+        with contextlib.closing(found := make(draft.as_text())):
+            yield found
+        if found.is_whole or (found.count > 0 and not path.is_file()):
+            draft.commit(backup=found.backed_up)
     finally:
-        save()
-        if path is None:
-            print(text(), end="")
+        draft.abandon(keep=found is not None and found.count > 0)

@@ -18,6 +18,11 @@ EXTENSIONS = (
 )
 _LOSSY = re.compile("VORBIS|OPUS|MPEG|ADPCM|GSM|G72")
 _PLAIN = re.compile("PCM_|FLOAT|DOUBLE|[UA]LAW")  # Each frame takes the same number of bytes.
+# SigMF has no 24-bit or compressed type, so those get the narrowest that holds their samples.
+_STORED = {
+    **{"PCM_S8": "i8", "PCM_U8": "u8", "PCM_16": "i16_le", "ULAW": "i16_le", "ALAW": "i16_le"},
+    **{"PCM_24": "i32_le", "PCM_32": "i32_le", "DOUBLE": "f64_le"},
+}
 # How libsndfile's log reports a chunk of samples that is shorter than its header says.
 _SHORT = re.compile(r"(?i)(?:data|data size|SSND)\s*:\s*(\d+) \(should be (\d+)\)")
 
@@ -36,11 +41,15 @@ def open_audio(path: Path, hints: Hints) -> Source:
     def load(start: int, stop: int) -> np.ndarray:
         return soundfile.read(path, start=start, stop=stop, dtype="float64", always_2d=True)[0].T
 
-    source = Source(info.frames, info.channels, load, float(info.samplerate))
+    rate = float(info.samplerate)
+    stored = _STORED.get(info.subtype, "f32_le")
+    source = Source(info.frames, info.channels, load, rate, stored_type=stored, playback_rate=rate)
     if wave := read_wave(path):
         if _PLAIN.match(info.subtype):
             source = _at_true_length(path, source, wave, info.subtype)
-        return dataclasses.replace(source, sample_rate=wave.true_rate(float(info.samplerate)))
+        if wave.radio is not None and info.channels == 2:
+            source = dataclasses.replace(source, iq_columns=(0, 1), carrier=lambda _: wave.carrier)
+        return dataclasses.replace(source, sample_rate=wave.true_rate(rate))
     short = _SHORT.search(info.extra_info)
     if short and int(short[1]) > int(short[2]) > 0:
         promised = info.frames * int(short[1]) // int(short[2])

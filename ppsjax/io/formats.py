@@ -7,6 +7,7 @@ from . import audio, foreign, raw, sigmf
 from .containers.matrix import Chosen, as_source
 from .recording import Hints, ReadError, Source
 from .text.columns import open_text
+from .writing import BACKUP, DRAFT
 
 _TEXT = ("csv", "tsv", "txt", "text", "asc")
 _SIGMF = ("sigmf", "sigmf-meta", "sigmf-data")
@@ -30,15 +31,35 @@ def kind_of(path: Path, given: str | None = None) -> str | None:
     return "cf32" if given is None and kind == "raw" and raw.GQRX_NAME.search(path.name) else None
 
 
-def is_recording(path: Path, given: str | None) -> bool:
-    """Whether a file in a folder should be searched. Text there is more often notes or labels, and
-    a SigMF pair counts once."""
+def files_of(path: Path) -> tuple[Path, ...]:
+    """Every file that is read for a recording. Its samples are in the last."""
+    is_half = kind_of(path) in ("sigmf-meta", "sigmf-data")
+    return sigmf.halves(path) if is_half else (path,)
+
+
+def _is_recording(path: Path, given: str | None) -> bool:
+    """Text in a folder is more often notes or labels than samples."""
     kind = kind_of(path)
+    if not path.is_file() or path.name.startswith(".") or path.suffix in (DRAFT, BACKUP):
+        return False
     if given is not None:
         return kind in (None, given)
     if kind == "sigmf-meta":
-        return path.with_suffix(".sigmf-data").exists()
+        return files_of(path)[-1].exists()
     return kind not in (None, "sigmf-data", "tif", "tiff", *_TEXT)
+
+
+def recordings_in(folder: Path, given: str | None, deep: bool = True) -> list[Path]:
+    """The recordings under a folder, each once. SigMF metadata stands for the file it describes."""
+    found = [
+        path for path in sorted(folder.glob("**/*" if deep else "*")) if _is_recording(path, given)
+    ]
+    by_samples: dict[Path, Path] = {}
+    for path in sorted(
+        found, key=lambda path: (not is_sigmf(path), path.stem != files_of(path)[-1].stem)
+    ):
+        by_samples.setdefault(files_of(path)[-1], path)
+    return sorted(by_samples.values())
 
 
 def is_sigmf(path: Path) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import Cut, Hints, ReadError, Source
+from .recording import Cut, Hints, ReadError, Source, type_name
 
 # The usual extensions: GNU Radio's float pairs, UHD's int16, HackRF's int8 and rtl_sdr's bytes.
 ALIASES = {
@@ -78,7 +78,7 @@ def open_samples(data: Bytes, datatype: str, channels: int = 1) -> Source:
 
     length, spare = divmod(data.size, frame_bytes)
     cut = Cut(length + 1, f"it ends in mid-sample, or is not {datatype}") if spare else None
-    return Source(length, channels, load, complex=is_complex, cut=cut)
+    return Source(length, channels, load, complex=is_complex, cut=cut, stored_type=type_name(dtype))
 
 
 def open_raw(path: Path, hints: Hints) -> Source:

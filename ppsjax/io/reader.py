@@ -79,13 +79,22 @@ def read(
     return Recording(samples, part.sample_rate, part.first, part.source.carrier(part.first))
 
 
-def read_image(path: Path, variable: str | None = None, format: str | None = None) -> np.ndarray:
-    """A whole array of two or more axes, as it was saved."""
+def read_image(
+    path: Path, variable: str | None = None, format: str | None = None, counts: bool = False
+) -> np.ndarray:
+    """A whole array of two or more axes, as it was saved. A picture is refused, unless the user has
+    said that its planes are `counts`."""
     with naming(path):
         chosen = open_container(path, Hints(format, variable, rate_given=True))
         if chosen is not None:
             if not is_numeric(chosen.array.dtype):
                 raise ReadError(f"it holds {chosen.array.dtype}, not numbers")
+            has_colours = chosen.array.dtype == np.uint8 and chosen.array.shape[2:] in ((3,), (4,))
+            if (chosen.is_picture or has_colours) and not counts:
+                raise ReadError(
+                    "it is a colour picture: save the values as one band, or give --photons if its "
+                    "planes are counts at phase steps"
+                )
             if size_of(chosen.array) > _MAX_PIXELS:
                 raise ReadError(f"its shape {chosen.array.shape} is too large: cut it into tiles")
             image = np.squeeze(values_of(chosen.array, (slice(None),) * len(chosen.array.shape)))

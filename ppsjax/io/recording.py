@@ -75,6 +75,8 @@ class Source:
     cut: Cut | None = None
     breaks: tuple[Break, ...] = ()
     stored_index: Callable[[int], int] = int  # A sample's number in the file, with gaps unfilled.
+    stored_type: str = "f64_le"  # Of one real number, as SigMF names it.
+    playback_rate: float | None = None  # The rate at which an audio editor shows it.
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,16 @@ class Hints:
     time_axis: int | None = None
     decimal: str | None = None
     rate_given: bool = False
+
+
+def type_name(dtype: np.dtype) -> str:
+    """SigMF's name for one real number of this type, or for the nearest type that holds it."""
+    part = dtype[0] if dtype.names else np.zeros(0, dtype).real.dtype
+    name = f"{part.kind}{8 * part.itemsize}"
+    if part.itemsize == 1:
+        return name
+    name = name if name in ("f32", "i32", "u32", "i16", "u16") else "f64"
+    return name + ("_be" if part.byteorder == ">" else "_le")
 
 
 def complex_from(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
-"""What a WAV file's chunks say that libsndfile does not: the true rate, and a wrong size."""
+"""What a WAV file's chunks say that libsndfile does not: the true rate, a radio's tuning, and a
+wrong size."""
 
 import re
 import struct
@@ -19,6 +20,18 @@ class Wave:
     promised_bytes: int = 0
     unfinished: bool = False  # The samples run on past the size in the header.
     guano: str = ""
+    radio: bytes | None = None  # The `auxi` chunk, which software radios write beside I and Q.
+
+    @property
+    def carrier(self) -> float | None:
+        """The centre frequency in Hz. SDR Console writes XML, mostly in UTF-16; the others write
+        SpectraVue's struct, in which it follows two times of 16 bytes each."""
+        chunk = self.radio or b""
+        text = chunk.replace(b"\0", b"")
+        if b"<?xml" in text or b"<SDR-XML" in text:
+            stated = re.search(rb'RadioCenterFreq="([\d.]+)"', text)
+            return float(stated[1]) if stated else None
+        return float(int.from_bytes(chunk[32:36], "little")) or None
 
     def true_rate(self, header_rate: float) -> float:
         """The rate at which the sound was sampled. Bat detectors slow it down for listening."""
@@ -56,6 +69,8 @@ def read_wave(path: Path) -> Wave | None:
                 wave.frame_bytes = struct.unpack("<12xH", file.read(14))[0] or 1
             elif name == b"guan":
                 wave.guano = file.read(min(size, _LONGEST_METADATA)).decode("utf-8", "replace")
+            elif name == b"auxi":
+                wave.radio = file.read(min(size, _LONGEST_METADATA))
             elif name == b"data":
                 if size % 2**31 >= _SIZE_UNKNOWN:
                     size = large_size or end - start

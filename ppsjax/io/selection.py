@@ -49,6 +49,8 @@ class Selection:
     first: int
     last: int
     pick: Callable[[np.ndarray], np.ndarray]  # From all the channels to those wanted.
+    channel: int | None  # The one that is picked, if one is.
+    is_complex: bool  # What is picked is complex, as stored or as a pair of I and Q.
 
     def load(self, start: int, stop: int) -> np.ndarray:
         """Samples [start, stop) of the file, as float64 or complex128."""
@@ -104,7 +106,11 @@ def select(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Selectio
                 f"but need start < stop ≤ {source.length}"
             )
         pick = _picker(source, reading.get("channel"), reading.get("iq", False))
-        return Selection(path, source, sample_rate, first, last, pick)
+        picked = pick(np.zeros((source.channels, 0), complex if source.complex else float))
+        is_complex = np.iscomplexobj(picked)
+        is_one = picked.ndim == 1 and is_complex == source.complex
+        channel = int(reading.get("channel") or 0) if is_one else None
+        return Selection(path, source, sample_rate, first, last, pick, channel, is_complex)
 
 
 def _at_the_cut(path: Path, source: Source, last: int) -> int:

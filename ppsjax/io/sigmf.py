@@ -67,16 +67,24 @@ def _from_archive(path: Path, wanted: str | None) -> Pair:
     return Pair(meta, members[chosen[0] + _DATA])
 
 
+def halves(path: Path) -> tuple[Path, Path]:
+    """The metadata and the samples of a recording, from either's name. Neither need exist."""
+    meta_path = _sibling(path, _META)
+    try:
+        named = json.loads(meta_path.read_bytes())["global"]["core:dataset"]
+        return meta_path, path.with_name(Path(named).name)
+    except (OSError, ValueError, LookupError, TypeError):  # Reading it will name any damage.
+        return meta_path, _sibling(path, _DATA)
+
+
 def read_pair(path: Path, wanted: str | None = None) -> Pair:
     """From either file of a pair, or from an archive."""
     if ARCHIVE_NAME.search(path.name):
         return _from_archive(path, wanted)
-    meta_path = _sibling(path, _META)
+    meta_path, data_path = halves(path)
     if not meta_path.exists():
         raise ReadError(f"its {meta_path.name} is missing; or name the datatype with --format")
     meta = json.loads(meta_path.read_bytes())
-    named = meta.get("global", {}).get("core:dataset")
-    data_path = path.with_name(Path(named).name) if named else _sibling(path, _DATA)
     if not data_path.exists():
         raise ReadError(f"its {data_path.name} is missing")
     return Pair(meta, bytes_of(data_path))

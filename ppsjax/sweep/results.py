@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from ..estimators.digits import aligned
 from ..estimators.messages import MESSAGES
 from ..io.spreadsheet import as_cell, from_cell
-from .store import read_spec, write_atomically
+from ..io.writing import Writer
+from .store import read_spec
 from .study import StudyError
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ class Results:
             writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
             writer.writeheader()
             writer.writerows({key: as_cell(value) for key, value in row.items()} for row in rows)
-            write_atomically(folder / name, text.getvalue().encode())
+            Writer().write(folder / name, text.getvalue().encode())
 
     def save_figures(self, folder: str | os.PathLike[str]) -> None:
         """Write results.png and results.pdf."""
@@ -93,7 +94,7 @@ class Results:
 
         figure = self.figure()
         for kind in ("png", "pdf"):
-            write_atomically(Path(folder) / f"results.{kind}", rendered(figure, kind))
+            Writer().write(Path(folder) / f"results.{kind}", rendered(figure, kind))
             figure.set_layout_engine("none")  # The first layout serves both.
 
 

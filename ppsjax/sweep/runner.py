@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..io.writing import Writer
 from ..models.checks import require_integer
 from . import store
 from .chunks import Sums, chunk_size, chunk_sums, compute, mean_bound
@@ -154,9 +155,7 @@ def _save_example(study: Study, folder: Path) -> None:
             trial, result = study.replay(0, label, point)
             curves[label] = case.scenario.curves(result, trial)
     if curves:
-        store.write_atomically(
-            folder / "example.png", rendered(example_figure(curves, point), "png")
-        )
+        Writer().write(folder / "example.png", rendered(example_figure(curves, point), "png"))
 
 
 @contextlib.contextmanager

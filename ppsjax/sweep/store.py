@@ -3,7 +3,6 @@
 import contextlib
 import importlib.metadata
 import json
-import os
 import platform
 import sys
 import tomllib
@@ -17,11 +16,16 @@ import tomli_w
 
 import ppsjax
 
+from ..io.writing import Writer
 from .chunks import Sums
 from .spec import SPEC_VERSION, require_version
 from .study import StudyError
 
 FOLDER_VERSION = 1
+_WRITTEN = (
+    *("chunks", "versions.json", "results.csv", "thresholds.csv"),
+    *("results.png", "results.pdf", "example.png"),
+)
 _FREE_TO_CHANGE = ("version", "trials", "title", "plot", "published")
 
 
@@ -32,19 +36,6 @@ class Job(NamedTuple):
     method: int
     start: int
     stop: int
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """After any crash the file is either whole or as it was."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read_spec(folder: Path) -> dict[str, Any]:
@@ -62,7 +53,7 @@ def read_spec(folder: Path) -> dict[str, Any]:
 
 def _require_same(folder: Path, spec: dict[str, Any]) -> None:
     if not (folder / "study.toml").exists():
-        if (folder / "results.csv").exists() or (folder / "chunks").exists():
+        if any((folder / name).exists() for name in _WRITTEN):
             raise StudyError(f"{folder} holds results of an unknown study: choose another folder")
         return
     stored, wanted = read_spec(folder), tomllib.loads(tomli_w.dumps(spec))
@@ -100,6 +91,12 @@ def _require_same_code(folder: Path, captured: str) -> None:
         )
 
 
+def _is_by_hand(path: Path) -> bool:
+    """Whether a spec holds the user's comments or layout. It is then an input, and stays."""
+    text = path.read_text("utf-8") if path.exists() else ""
+    return text != tomli_w.dumps(tomllib.loads(text))
+
+
 def _lock(descriptor: int) -> None:
     """The system drops the lock when the process ends, however it ends."""
     if sys.platform == "win32":
@@ -134,8 +131,9 @@ def claim(folder: Path, spec: dict[str, Any], captured: str = "") -> Iterator[No
         }
         versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
         versions |= {"captured": captured} if captured else {}
-        write_atomically(folder / "study.toml", tomli_w.dumps(spec).encode())
-        write_atomically(folder / "versions.json", json.dumps(versions, indent=1).encode())
+        if not _is_by_hand(folder / "study.toml"):
+            Writer().write(folder / "study.toml", tomli_w.dumps(spec).encode())
+        Writer().write(folder / "versions.json", json.dumps(versions, indent=1).encode())
         (folder / "chunks").mkdir(exist_ok=True)
         yield
 
@@ -143,7 +141,7 @@ def claim(folder: Path, spec: dict[str, Any], captured: str = "") -> Iterator[No
 def save_chunk(folder: Path, job: Job, sums: Sums) -> None:
     """Store a finished chunk."""
     record = {"version": FOLDER_VERSION, "job": job._asdict(), "sums": sums}
-    write_atomically(
+    Writer().write(
         folder / "chunks" / f"{'-'.join(map(str, job))}.json", json.dumps(record).encode()
     )
 

@@ -49,7 +49,7 @@ def _stored_rate(variables: Variables, chosen: str, hints: Hints) -> float | Non
 def _joined(real: Stored, imaginary: Stored) -> Stored:
     return Deferred(
         real.shape,
-        np.dtype(complex),
+        np.dtype([("real", real.dtype), ("imag", imaginary.dtype)]),
         lambda index: complex_from(values_of(real, index), values_of(imaginary, index)),
     )
 

@@ -1,9 +1,13 @@
 """MATLAB's files from v4 to v7.3, and Octave's text format."""
 
 import functools
+import math
 import re
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,7 +18,12 @@ from .choice import Variables, choose
 from .hdf5 import open_hdf5
 from .matrix import Chosen, Deferred, Index, Stored
 
-_NUMERIC = re.compile(r"double|single|u?int\d+")
+# The classes of array in a version 5 file that hold numbers, or other arrays.
+_NUMERIC = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
+_NESTED = (1, 2, 3)  # A cell, a struct and an object.
+_COMPRESSED = 15
+_COMPLEX, _LOGICAL = 0x800, 0x200
+_HEAD_BYTES = 1024  # Room for an array's flags, shape and name.
 _OCTAVE_TYPE = re.compile(r"(float |u?int\d+ )?(complex )?(scalar|matrix)")
 _RESAVE = "save it from Octave with `save -v7`"
 _LARGE = 2**24  # An array of more values is unpacked only once it has been chosen.
@@ -37,6 +46,42 @@ def _fields(name: str, value: object) -> Iterator[tuple[str, Stored]]:
         yield name, np.squeeze(value)
 
 
+class _Listed(NamedTuple):
+    """A variable, from its header alone."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype  # Object for a cell or a struct.
+
+
+def _elements(head: bytes, order: str) -> Iterator[bytes]:
+    """The data of each tagged element. One of up to four bytes is packed into its tag."""
+    while len(head) >= 8:
+        kind, size = struct.unpack(f"{order}II", head[:8])
+        start, size = (4, kind >> 16) if kind >> 16 else (8, size)
+        yield head[start : start + size]
+        head = head[8 * math.ceil((start + size) / 8) :]
+
+
+def _listing(file: BinaryIO) -> Iterator[_Listed]:
+    """The variables of a version 5 file. SciPy's `whosmat` unpacks up to 130 MB of each."""
+    order = "<" if file.read(128)[126:] == b"IM" else ">"
+    while tag := file.read(8):
+        kind, size = struct.unpack(f"{order}II", tag)
+        end = file.tell() + size
+        head = file.read(min(size, _HEAD_BYTES))
+        if kind == _COMPRESSED:
+            head = zlib.decompressobj().decompress(head, _HEAD_BYTES)[8:]
+        elements = _elements(head, order)
+        (flags,) = struct.unpack_from(f"{order}I", next(elements))
+        if flags & 0xFF in (*_NUMERIC, *_NESTED) and not flags & _LOGICAL:
+            shape = tuple(np.frombuffer(next(elements), f"{order}i4").tolist())
+            dtype = np.dtype(_NUMERIC.get(flags & 0xFF, "O"))
+            dtype = np.result_type(dtype, np.complex64) if flags & _COMPLEX else dtype
+            yield _Listed(next(elements).decode("latin1"), shape, dtype)
+        file.seek(end)
+
+
 def _version_five(path: Path) -> Variables:
     @functools.cache
     def load(name: str) -> np.ndarray:
@@ -46,11 +91,16 @@ def _version_five(path: Path) -> Variables:
         return load(name)[index]
 
     variables: Variables = {}
-    for name, shape, kind in scipy.io.whosmat(path):
-        if _NUMERIC.fullmatch(kind) and np.prod(shape) > _LARGE:
-            # The listing does not say whether it is complex; the reader looks at what it gets.
-            variables[name] = Deferred(shape, np.dtype(float), functools.partial(read, name))
-        elif kind not in ("char", "logical", "sparse") and not name.startswith("__"):
+    with path.open("rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 0:  # Version 4 packs nothing.
+            arrays = (entry for entry in scipy.io.whosmat(file) if entry[2] == "double")
+            listed = [_Listed(name, shape, np.dtype(float)) for name, shape, _ in arrays]
+        else:
+            listed = list(_listing(file))
+    for name, shape, dtype in listed:
+        if not dtype.hasobject and math.prod(shape) > _LARGE:
+            variables[name] = Deferred(shape, dtype, functools.partial(read, name))
+        elif name:  # MATLAB's store of objects has none.
             variables |= dict(_fields(name, load(name)))
     return variables
 

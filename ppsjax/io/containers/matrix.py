@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..recording import Cut, Hints, ReadError, Source, complex_from
+from ..recording import Cut, Hints, ReadError, Source, complex_from, type_name
 
 Index = tuple[int | slice, ...]
 _COMPOUNDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -74,6 +74,7 @@ class Chosen:
     sample_rate: float | None = None
     transposed: bool = False  # MATLAB reverses the axes of what it writes as HDF5.
     promised: int | None = None  # The length in the header, if the file is cut short.
+    is_picture: bool = False  # Its values are colours.
 
 
 def as_source(chosen: Chosen, hints: Hints) -> Source:
@@ -101,4 +102,7 @@ def as_source(chosen: Chosen, hints: Hints) -> Source:
     if chosen.promised:
         cut = Cut(chosen.promised, f"its header promises {chosen.promised:,}", fatal=True)
     two_parts = is_complex(chosen.array.dtype)
-    return Source(shape[time], channels, load, chosen.sample_rate, two_parts, cut=cut)
+    stored = type_name(chosen.array.dtype)
+    return Source(
+        shape[time], channels, load, chosen.sample_rate, two_parts, cut=cut, stored_type=stored
+    )
