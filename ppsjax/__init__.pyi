@@ -1,4 +1,3 @@
-from .engines.cache import keep_compiled as keep_compiled
 from .estimators.array.array_ekf import ArrayEKF as ArrayEKF
 from .estimators.array.array_ekf import ArrayFilterState as ArrayFilterState
 from .estimators.array.array_ekf import ArrayTrace as ArrayTrace
@@ -76,6 +75,7 @@ from .plot.fit import plot_fit as plot_fit
 from .plot.image import plot_image as plot_image
 from .plot.parts import plot_parts as plot_parts
 from .plot.track import plot_track as plot_track
+from .runtime.cache import keep_compiled as keep_compiled
 from .sweep.floor import Floor as Floor
 from .sweep.mixtures import ChirpMixtures as ChirpMixtures
 from .sweep.results import Results as Results

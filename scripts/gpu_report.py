@@ -20,7 +20,7 @@ from jax.experimental import topologies
 
 import ppsjax as pps
 from benchmarks.cases import NAMES, case
-from ppsjax.engines.scanning import GPU_LOOP_NAME, GPU_UNROLL
+from ppsjax.runtime.scanning import GPU_LOOP_NAME, GPU_UNROLL
 from ppsjax.sweep.chunks import chunk_sums
 
 TRIALS = 4096

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import ppsjax
 from ppsjax.cli.main import app
-from ppsjax.engines import cache
+from ppsjax.runtime import cache
 
 compiler.hurry()
 jax.config.update("jax_enable_x64", True)

@@ -10,7 +10,7 @@ from compiler import AS_FOR_USERS
 from plain import PLAIN, hiss, records, wave
 
 import ppsjax as pps
-from ppsjax.engines import platforms
+from ppsjax.runtime import platforms
 
 COEFFS, LENGTH = np.array([0.1, 0.1, 2e-3]), 40
 ARRAY = {"array": pps.UniformLinearArray(0.5, 1.0), "sample_rate": 1.0}

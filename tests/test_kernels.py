@@ -8,9 +8,11 @@ from plain import hiss, records
 from scipy import stats
 
 import ppsjax as pps
-from ppsjax.engines import escalation, fusing, linalg, platforms
-from ppsjax.models.numerics import own_settings, phasor, quantile, turns
+from ppsjax.engines import linalg
+from ppsjax.models.numerics import phasor, quantile, turns
 from ppsjax.models.sums import totals
+from ppsjax.runtime import escalation, fusing, platforms
+from ppsjax.runtime.tracing import own_settings
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -47,7 +49,7 @@ def test_one_kernel_is_the_plain_loop_and_is_refused_for_a_sort(last, marked):
 
 @pytest.mark.parametrize("records", [2500, 17_000])  # For shares of both sizes.
 def test_a_large_batch_is_dealt_out_and_comes_back_in_order(records, monkeypatch):
-    monkeypatch.setattr("ppsjax.engines.staging.cores", lambda: 2)
+    monkeypatch.setattr("ppsjax.runtime.staging.cores", lambda: 2)
     frequencies = np.linspace(-0.4, 0.4, records).reshape(2, -1)
     y = np.exp(2j * np.pi * frequencies[..., None] * np.arange(64))
     fit = pps.estimate(y, 1, pps.HAF(), pps.GaussianNoise(frequencies + 1))

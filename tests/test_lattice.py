@@ -14,7 +14,7 @@ from ppsjax.engines.twins import twins
 from ppsjax.estimators.polynomial.judging.baseband import baseband
 from ppsjax.estimators.polynomial.judging.lock import hides_nothing
 from ppsjax.estimators.polynomial.judging.rivals import has_lines
-from ppsjax.models.numerics import own_settings
+from ppsjax.runtime.tracing import own_settings
 
 
 def wrapped_cost(y, coeffs):

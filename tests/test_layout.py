@@ -13,6 +13,7 @@ import ppsjax as pps
 
 PACKAGE = Path(pps.__file__).parent
 LAYERS = [
+    ("runtime",),
     ("models",),
     ("engines",),
     ("estimators",),

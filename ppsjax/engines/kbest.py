@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..models.numerics import stored
+from ..runtime.platforms import by_platform
 from .linalg import pad_to
-from .platforms import by_platform
 
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
 _COMPARED_IN_PAIRS = 32

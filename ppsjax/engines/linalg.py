@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..models.numerics import own_settings
+from ..runtime.tracing import own_settings
 
 Design = Array | np.ndarray  # (samples, parameters); on the host if every record shares it.
 

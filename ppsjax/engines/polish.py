@@ -9,16 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..models.noise import AbstractNoise
-from ..models.numerics import (
-    TAU,
-    abs2,
-    carrier,
-    carrier_and_slope,
-    inner,
-    own_settings,
-    residual,
-)
+from ..models.numerics import TAU, abs2, carrier, carrier_and_slope, inner, residual
 from ..models.sums import total, totals
+from ..runtime.tracing import own_settings
 from .linalg import Design, finite_inverse, gram, invert
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).

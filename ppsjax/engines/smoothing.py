@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..models import basis
-from .staging import padded_length
+from ..runtime.staging import padded_length
 
 REACH = 1.5  # Curves are continued to this many half-lengths from the middle of their stretch.
 _STIFFNESSES = 12

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..models.numerics import stored
-from .batching import in_blocks, in_pieces
-from .scanning import scan, scan_trials
+from ..runtime.batching import in_blocks, in_pieces
+from ..runtime.scanning import scan, scan_trials
 from .trellis import Emission, Metrics, Table, best_level, relative, transition_matrix
 
 FEW_LEVELS = 16

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .scanning import scan
+from ..runtime.scanning import scan
 
 Metrics = Float[Array, "levels trials"]
 Emission = Callable[[PyTree], Metrics]  # One time's inputs to the score of every level.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..models.checks import Parameter, is_traced, parameter, require_range
-from ..models.numerics import X64_REMEDY, widest_float
+from ..models.checks import Parameter, parameter, require_range
+from ..runtime.tracing import X64_REMEDY, is_traced, widest_float
 
 
 class Weighing(Protocol):

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..engines.batching import flat_call, regroup
-from ..engines.compiling import compiled, is_direct
-from ..engines.staging import from_the_host, padded_length, worth_padding
+from ..runtime.batching import flat_call, regroup
+from ..runtime.compiling import compiled, is_direct
+from ..runtime.staging import from_the_host, padded_length, worth_padding
 from .arguments import flatten
 from .records import Inputs
 

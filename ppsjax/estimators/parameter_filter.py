@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..engines import kalman
 from ..engines.information import Evidence, evidence, inform
 from ..engines.kalman import Triangle, Vector
-from ..engines.scanning import scan
 from ..models.noise import AbstractNoise, require_noise, require_white
-from ..models.numerics import own_settings, widen
 from ..models.signal import AbstractSignal
+from ..runtime.scanning import scan
+from ..runtime.tracing import own_settings, widen
 from .arguments import as_samples
 
 Signal = TypeVar("Signal", bound=AbstractSignal)

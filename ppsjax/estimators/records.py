@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..engines.batching import choose
 from ..models.checks import Parameter
 from ..models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
-from ..models.numerics import abs2, carrier, magnitude, quantile, stored, widen
+from ..models.numerics import abs2, carrier, magnitude, quantile, stored
 from ..models.sums import total
+from ..runtime.batching import choose
+from ..runtime.tracing import widen
 from .status import Status, first_fault
 
 Tree = TypeVar("Tree")

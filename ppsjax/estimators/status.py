@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from ..models.checks import is_traced
+from ..runtime.tracing import is_traced
 from .messages import MESSAGES
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..models.checks import is_traced
+from ..runtime.tracing import is_traced
 from .digits import aligned, with_error
 from .status import Status
 

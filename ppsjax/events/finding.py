@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..engines.lattice import MAX_ORDER
-from ..engines.staging import cores
 from ..estimators.arguments import as_samples
 from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
 from ..io.selection import Reading, Selection, select
 from ..models.checks import require_integer
+from ..runtime.staging import cores
 from . import repeats
 from .baseband import Capture
 from .detector import BLOCK, MARGIN, Detection, detect

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime.tracing import X64_REMEDY, own_settings, widen, widest_float
 from .basis import binomial_to_monomial
-from .numerics import X64_REMEDY, horner, own_settings, widen, widest_float, wrap
+from .numerics import horner, wrap
 
 PHASE_TOLERANCE = 2e-3  # Cycles of rounding error beyond which coefficients do not hold a phase.
 

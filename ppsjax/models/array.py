@@ -8,15 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .checks import (
-    is_traced,
-    parameter,
-    require_integer,
-    require_positive,
-    require_range,
-    require_scalar,
-)
-from .numerics import carrier, horner, own_settings, widen
+from ..runtime.tracing import is_traced, own_settings, widen
+from .checks import parameter, require_integer, require_positive, require_range, require_scalar
+from .numerics import carrier, horner
 from .signal import AbstractSignal, checked_coeffs, require_float32_holds, spread
 
 

@@ -11,11 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime.tracing import X64_REMEDY, own_settings, widen, widest_float
 from .basis import unit_covariance
 from .checks import parameter, require_integer, require_range, require_scalar
 from .colour import ColouredNoise, whiten
 from .noise import AbstractNoise, GaussianNoise, require_noise, require_white
-from .numerics import TAU, X64_REMEDY, channels, own_settings, widen, widest_float
+from .numerics import TAU, channels
 from .signal import AbstractSignal
 
 Signal = TypeVar("Signal", bound=AbstractSignal)

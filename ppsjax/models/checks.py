@@ -8,12 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..runtime.tracing import is_traced
+
 Parameter = jax.Array | np.ndarray  # A continuous setting, on the device or still on the host.
-
-
-def is_traced(value: object) -> bool:
-    """Whether any part of `value` is unknown until run time."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def parameter(value: Any) -> Any:

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Inexact, PRNGKeyArray
 
-from .checks import is_traced, parameter, require_positive
+from ..runtime.tracing import is_traced, own_settings, widen
+from .checks import parameter, require_positive
 from .noise import AbstractNoise, normal_log_prob, standard_normal
-from .numerics import abs2, own_settings, widen
+from .numerics import abs2
 
 MOST_LAGS = 24  # Enough for noise in a tenth of the band; more would begin to follow chirps.
 _SAMPLES_PER_LAG = 12

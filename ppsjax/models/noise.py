@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, PRNGKeyArray
 
+from ..runtime.tracing import own_settings, widen
 from .checks import Parameter, parameter, require_positive, require_range
-from .numerics import abs2, inner, own_settings, phasor, quantile, scaled, stored, widen
+from .numerics import abs2, inner, phasor, quantile, scaled, stored
 from .sums import totals
 
 

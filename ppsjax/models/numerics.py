@@ -1,9 +1,7 @@
-"""Arithmetic on phases in cycles, and the JAX settings under which the package is traced."""
+"""Arithmetic on phases in cycles."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import ParamSpec, TypeVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +9,10 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike
 
-from .lowering import by_device
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from ..runtime.lowering import by_device
+from ..runtime.tracing import own_settings
 
 TAU = 2 * math.pi
-X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
-
-
-def own_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with NumPy's promotion rules and full-precision products (no TF32).
-
-    The caller's settings, strict ones too, are back in force when it returns.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.default_matmul_precision("highest"),
-        ):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def widest_float() -> np.dtype:
-    """Float64 if x64 is on, else float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def widen(x: ArrayLike | Sequence[float]) -> Array:
-    """`x` as the widest real or complex type available."""
-    return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
-
 
 _stored = by_device("stored", 1, lambda x: (x / (0 * x + 1),), lambda x: (x,))
 ad.deflinear2(_stored, lambda pulls, _: [stored(ad.instantiate_zeros(pulls[0]))])

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from ..runtime.tracing import own_settings, widen
 from .checks import require_integer, require_range
-from .numerics import TAU, abs2, own_settings, widen
+from .numerics import TAU, abs2
 
 # Each count is weighed by one over its expected value plus this. With few photons the expected
 # values are themselves noisy, and even weights do better.

@@ -9,8 +9,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..runtime.tracing import own_settings, widen
 from .checks import require_choice, require_positive, require_range
-from .numerics import TAU, own_settings, widen, wrap_angle
+from .numerics import TAU, wrap_angle
 
 SPEED_OF_LIGHT = 299_792_458.0
 

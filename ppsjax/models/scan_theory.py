@@ -9,9 +9,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..runtime.tracing import own_settings
 from .bounds import from_db, q_function
 from .checks import require_choice, require_integer
-from .numerics import TAU, own_settings
+from .numerics import TAU
 
 UNIFORM_MSE = math.pi**2 / 3
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from ..runtime.tracing import own_settings, widen
 from .checks import require_integer, require_positive, require_range
-from .numerics import TAU, own_settings, phasor, widen, wrap_angle
+from .numerics import TAU, phasor, wrap_angle
 from .simulation import random_walk
 
 # Our own vehicle, since the thesis's figure is lost: (share of the scan, height in feet). The

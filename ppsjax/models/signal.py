@@ -12,9 +12,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime.tracing import X64_REMEDY, is_traced, own_settings, widen, widest_float
 from .aliasing import PHASE_TOLERANCE, phase_of
-from .checks import is_traced, parameter
-from .numerics import X64_REMEDY, carrier, own_settings, widen, widest_float
+from .checks import parameter
+from .numerics import carrier
 
 
 class AbstractSignal(eqx.Module):

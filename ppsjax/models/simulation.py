@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from ..runtime.tracing import own_settings, widen
 from .aliasing import phase_of
 from .basis import derivative, integrated_legendre, to_monomial
 from .checks import require_choice, require_integer, require_range
 from .noise import AbstractNoise, require_noise
-from .numerics import own_settings, widen
 from .signal import AbstractSignal
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime.tracing import own_settings, widen
 from .aliasing import phase_of
 from .basis import derivative
 from .checks import require_positive
-from .numerics import TAU, own_settings, widen
+from .numerics import TAU
 
 
 def _hertz_per_unit(terms: int, sample_rate: ArrayLike) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from ..engines.compiling import compiled
 from ..estimators.messages import MESSAGES
 from ..estimators.status import Status
+from ..runtime.compiling import compiled
 from .study import Case
 
 Sums = dict[str, Any]

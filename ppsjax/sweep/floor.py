@@ -4,11 +4,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from ..engines.batching import choose
 from ..estimators.polynomial.estimate import estimate
 from ..estimators.polynomial.methods.maximum_likelihood import MaximumLikelihood, Polished
 from ..estimators.polynomial.result import Fit
 from ..models.noise import AbstractNoise
+from ..runtime.batching import choose
 
 
 class Floor(eqx.Module):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..engines.batching import take
 from ..estimators.components.decompose import MOST_COMPONENTS, decompose
 from ..estimators.components.result import Parts
 from ..estimators.polynomial.limits import require_length
@@ -25,6 +24,7 @@ from ..models.checks import (
 from ..models.noise import AbstractNoise
 from ..models.signal import PolynomialPhase, SignalSum
 from ..models.simulation import random_coeffs, simulate
+from ..runtime.batching import take
 from .scenarios import AbstractScenario, Score, Trial, scored
 
 

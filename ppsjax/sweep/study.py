@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..engines.batching import take
 from ..estimators.arguments import as_parameters
 from ..models.checks import not_among, require_integer
 from ..models.noise import AbstractNoise, GaussianNoise, require_noise
-from ..models.numerics import own_settings
+from ..runtime.batching import take
+from ..runtime.tracing import own_settings
 from .fingerprint import fingerprint, holds_users_code, pinned
 from .scenarios import AbstractScenario, Trial
 

@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...engines.batching import each, in_pieces, regroup
-from ...engines.compiling import compiled
 from ...engines.information import Evidence, evidence
 from ...engines.kalman import Vector
 from ...engines.linalg import finite_inverse
-from ...engines.scanning import LANES, scan
 from ...models import basis
 from ...models.array import AbstractArray
 from ...models.checks import Parameter, parameter, require_integer, require_positive
 from ...models.noise import AbstractNoise
-from ...models.numerics import TAU, abs2, carrier, own_settings, phasor, turned_back
+from ...models.numerics import TAU, abs2, carrier, phasor, turned_back
+from ...runtime.batching import each, in_pieces, regroup
+from ...runtime.compiling import compiled
+from ...runtime.scanning import LANES, scan
+from ...runtime.tracing import own_settings
 from .. import parameter_filter
 from ..arguments import as_chunk, flatten
 from ..parameter_filter import Belief

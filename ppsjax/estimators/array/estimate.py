@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ...engines.batching import each, flat_call, regroup
-from ...engines.compiling import compiled
 from ...models.array import AbstractArray
 from ...models.noise import AbstractNoise
+from ...runtime.batching import each, flat_call, regroup
+from ...runtime.compiling import compiled
 from ..arguments import flatten
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from ...models.array import AbstractArray, UniformLinearArray, require_geometry
 from ...models.checks import Parameter, require_integer
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import own_settings, widen
+from ...runtime.tracing import own_settings, widen
 from ..arguments import as_samples, require_broadcast
 from ..polynomial.limits import require_length
 from ..records import Records, prepare

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...engines.batching import each
 from ...engines.peak import analytic, unit_power
 from ...models import basis
 from ...models.aliasing import phase_of
 from ...models.array import AbstractArray, UniformLinearArray
 from ...models.checks import require_integer
 from ...models.numerics import magnitude, phasor, turns, wrap
+from ...runtime.batching import each
 from ..polynomial.methods.haf import best_lag, haf_top, moment
 from ..records import Records
 from .locate import Located, locate, to_origin

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.batching import each
 from ...engines.linalg import block_sums
 from ...engines.peak import analytic
 from ...engines.polish import polish
 from ...models import basis
 from ...models.noise import GaussianNoise
 from ...models.numerics import abs2, phasor
+from ...runtime.batching import each
 from ..polynomial.refine import climb
 from ..polynomial.search.plan import search_slow
 from ..records import Records

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ...engines import smoothing
-from ...engines.batching import take
 from ...engines.smoothing import Stretch
 from ...models.numerics import wrap
+from ...runtime.batching import take
 from ..polynomial.shaping.extraction import Found
 from ..polynomial.shaping.pulse import PLAIN, Form, Pulse
 from ..polynomial.shaping.scene import Scene

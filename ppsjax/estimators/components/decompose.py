@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ...engines.batching import one_by_one
-from ...engines.compiling import compiled
 from ...engines.peak import band_or_all, band_passed
-from ...engines.staging import each_on_the_host, from_the_host
 from ...models.aliasing import phase_of
 from ...models.checks import require_integer
 from ...models.noise import AbstractNoise, GaussianNoise, require_noise
-from ...models.numerics import X64_REMEDY, abs2, widest_float
+from ...models.numerics import abs2
+from ...runtime.batching import one_by_one
+from ...runtime.compiling import compiled
+from ...runtime.staging import each_on_the_host, from_the_host
+from ...runtime.tracing import X64_REMEDY, widest_float
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_staged, padded
 from ..polynomial.limits import require_length

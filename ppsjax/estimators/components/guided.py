@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.compiling import compiled
 from ...engines.peak import band_or_all
 from ...engines.smoothing import Stretch
 from ...models.checks import Parameter
 from ...models.noise import GaussianNoise
+from ...runtime.compiling import compiled
 from ..polynomial.shaping import extraction, seeds
 from ..polynomial.shaping.curves import Laws
 from ..polynomial.shaping.extraction import OWN, Found, Plan, Try

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...engines.batching import take
 from ...engines.peak import in_band
 from ...models.numerics import abs2, phasor, turned_back, wrap
+from ...runtime.batching import take
 from ..polynomial.shaping.extraction import Found, energy
 from ..polynomial.shaping.pulse import Evidence, Pulse
 from ..polynomial.shaping.scene import Scene

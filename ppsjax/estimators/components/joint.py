@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.batching import choose, take
 from ...engines.polish import settled
+from ...runtime.batching import choose, take
 from ..polynomial.shaping import extraction, growth
 from ..polynomial.shaping.curves import Laws
 from ..polynomial.shaping.extraction import Found

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ...engines import smoothing
-from ...engines.batching import choose, take
 from ...engines.lattice import MAX_ORDER
 from ...models.aliasing import reduce_coeffs
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
+from ...runtime.batching import choose, take
 from ..polynomial.judging.wander import ANY_LAW, wander
 from ..polynomial.result import with_status
 from ..polynomial.shaping import curves

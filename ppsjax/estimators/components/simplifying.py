@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...engines.batching import choose, take
 from ...engines.linalg import block_sums
 from ...engines.peak import band_passed
 from ...models.aliasing import phase_of
 from ...models.numerics import abs2, carrier, inner
+from ...runtime.batching import choose, take
 from ..polynomial.refine import climb
 from ..polynomial.search import beam
 from ..polynomial.shaping.extraction import Found

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...engines import kalman
-from ...engines.batching import regroup
-from ...engines.compiling import compiled
-from ...engines.scanning import scan
 from ...models import basis
 from ...models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
-from ...models.numerics import TAU, carrier, channels, widen, wrap
+from ...models.numerics import TAU, carrier, channels, wrap
+from ...runtime.batching import regroup
+from ...runtime.compiling import compiled
+from ...runtime.scanning import scan
+from ...runtime.tracing import widen
 from ..arguments import as_chunk, as_parameters, flatten, require_broadcast
 from ..polynomial.methods.parallel_ukf import PUKF, AbstractAmplitudeFilter, too_wild, transition
 from .result import Parts

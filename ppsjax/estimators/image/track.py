@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...engines import grids
-from ...engines.batching import flat_call, one_by_one, regroup
-from ...engines.compiling import compiled
 from ...models.checks import Parameter, parameter, require_positive, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, turns
+from ...runtime.batching import flat_call, one_by_one, regroup
+from ...runtime.compiling import compiled
 from ..arguments import as_levels, as_samples, flatten, require_broadcast
 from ..records import scale_of, shrink
 from ..status import Status, first_fault

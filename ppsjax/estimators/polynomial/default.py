@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.batching import each
-from ...engines.escalation import Widths, revise
 from ...engines.peak import band_or_all
-from ...engines.staging import stage, stage_for_some
 from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
 from ...models.numerics import channels, scaled
 from ...models.sums import totals
+from ...runtime.batching import each
+from ...runtime.escalation import Widths, revise
+from ...runtime.staging import stage, stage_for_some
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
 from .judging.assess import Assessment, assess

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ...engines.batching import each
-from ...engines.staging import stage
 from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise, require_noise, require_white
+from ...runtime.batching import each
+from ...runtime.staging import stage
 from ..arguments import as_band, as_parameters, as_samples, as_weights, require_broadcast
 from ..calling import call_staged, padded
 from ..records import Inputs, prepare

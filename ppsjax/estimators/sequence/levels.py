@@ -6,8 +6,8 @@ import numpy as np
 from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
 
-from ...engines.batching import in_pieces
 from ...models.numerics import abs2, magnitude
+from ...runtime.batching import in_pieces
 from .evidence import Scans, posterior
 
 _SNRS_DB = np.arange(-15.0, 31.0, 3.0)

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.scanning import scan
 from ...models.checks import Parameter, parameter, require_range, require_scalar
 from ...models.numerics import TAU, phasor, turns, wrap
 from ...models.scan_theory import pll_variance
+from ...runtime.scanning import scan
 from .evidence import Scans
 from .method import AbstractTracker, Followed
 

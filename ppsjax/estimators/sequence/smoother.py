@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...engines.batching import in_pieces
-from ...models.checks import Parameter, is_traced, parameter, require_integer, whole
+from ...models.checks import Parameter, parameter, require_integer, whole
 from ...models.numerics import TAU, abs2, turns, wrap_angle
+from ...runtime.batching import in_pieces
+from ...runtime.tracing import is_traced
 from .evidence import Scans, posterior
 from .method import AbstractTracker, Followed
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ...engines.batching import flat_call, regroup
 from ...models.checks import Parameter
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import own_settings
+from ...runtime.batching import flat_call, regroup
+from ...runtime.tracing import own_settings
 from ..arguments import as_samples, as_weights, flatten, require_broadcast
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...engines import survivors
-from ...engines.batching import regroup
 from ...engines.trellis import Emission, best_path
 from ...models.checks import Parameter, parameter, require_integer, require_positive, whole
 from ...models.noise import AbstractNoise, require_noise
-from ...models.numerics import own_settings
 from ...models.scan_theory import predicted_mse
+from ...runtime.batching import regroup
+from ...runtime.tracing import own_settings
 from ..arguments import as_chunk, flatten, require_broadcast
 from .evidence import Scans, grid, log_ceiling, log_moves, log_shape
 from .method import AbstractTracker, Followed

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ....engines.batching import take
 from ....engines.twins import likeliest_twin, slowest_twin
 from ....models.aliasing import reduce_coeffs
+from ....runtime.batching import take
 from ..refine import climb, demodulate, waveform
 from .baseband import Baseband, baseband
 from .detection import detected, slow_bonus

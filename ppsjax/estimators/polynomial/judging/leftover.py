@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ....engines.linalg import block_sums, pad_to
-from ....engines.staging import padded_length
 from ....models.numerics import abs2, channels, logarithm
 from ....models.sums import total, totals
+from ....runtime.staging import padded_length
 from .baseband import Baseband
 from .covariance import significant
 

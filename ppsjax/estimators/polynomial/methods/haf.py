@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ....engines.batching import each
 from ....engines.linalg import pad_to
 from ....engines.peak import analytic, tone_frequency, unit_power
 from ....models.checks import require_integer
 from ....models.noise import AbstractNoise
 from ....models.numerics import phasor, turns, wrap
+from ....runtime.batching import each
 from ...records import Records
 from ..method import AbstractMethod, Candidate
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ....engines import kalman
-from ....engines.batching import choose, take
 from ....engines.lattice import VARIANTS, centre, lattice, lattices, polynomial_of
 from ....engines.peak import analytic
-from ....engines.scanning import scan
 from ....engines.sphere import sphere_decode
 from ....models import basis
 from ....models.aliasing import phase_of, reduce_coeffs
 from ....models.checks import require_integer
 from ....models.noise import AbstractNoise
 from ....models.numerics import turns, wrap
+from ....runtime.batching import choose, take
+from ....runtime.scanning import scan
 from ...records import Records
 from ...status import Status, first_fault
 from ..method import AbstractMethod, Candidate

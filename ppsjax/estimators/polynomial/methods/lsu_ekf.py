@@ -14,8 +14,6 @@ import numpy as np
 from jaxtyping import Array
 
 from ....engines import kalman
-from ....engines.batching import choose, each, take
-from ....engines.escalation import Widths, escalate
 from ....engines.lattice import VARIANTS, centre, lattice, lattices
 from ....engines.linalg import finite_inverse
 from ....engines.peak import analytic
@@ -24,6 +22,8 @@ from ....models.aliasing import phase_of
 from ....models.checks import Parameter, parameter, require_integer, require_range
 from ....models.noise import AbstractNoise, GaussianNoise
 from ....models.numerics import abs2, carrier, channels, residual, wrap
+from ....runtime.batching import choose, each, take
+from ....runtime.escalation import Widths, escalate
 from ...records import Records
 from ..judging.covariance import unit_information
 from ..refine import climb, demodulate, waveform

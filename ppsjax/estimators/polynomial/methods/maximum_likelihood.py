@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from ....engines.batching import each
 from ....models.noise import AbstractNoise
+from ....runtime.batching import each
 from ...records import Records
 from ...status import Status
 from ..method import AbstractMethod, Candidate, as_method

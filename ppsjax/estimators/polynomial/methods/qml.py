@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ....engines.batching import each
 from ....engines.linalg import pad_to, weighted_fit
 from ....engines.peak import analytic, fft_size, power_spectrum, unit_power
 from ....models import basis
 from ....models.checks import require_integer
 from ....models.noise import AbstractNoise
 from ....models.numerics import abs2, turns, unwrapped, wrap
+from ....runtime.batching import each
 from ...records import Records
 from ..method import AbstractMethod, Candidate
 from ..refine import demodulate

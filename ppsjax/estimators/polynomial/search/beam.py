@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ....engines import beam
-from ....engines.batching import take
 from ....engines.linalg import pad_to
 from ....engines.peak import fft_size, unit_power
 from ....models import basis
 from ....models.numerics import TAU, abs2, turns, wrap
+from ....runtime.batching import take
 
 PLACES = (0.5, 0.28, 0.72, 0.4, 0.6)  # Where each try starts. A fade there defeats only that try.
 LONGEST = 16_384  # Beyond this float32 cannot hold the phase, and the ridge does well enough.

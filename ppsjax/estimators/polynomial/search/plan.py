@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ....engines.batching import choose, in_pieces
-from ....engines.escalation import Widths, escalate
 from ....engines.lattice import VARIANTS
 from ....engines.peak import analytic, band_passed, tone_frequency
 from ....models.aliasing import phase_of, reduce_coeffs
 from ....models.numerics import abs2
+from ....runtime.batching import choose, in_pieces
+from ....runtime.escalation import Widths, escalate
 from ...records import Records
 from ...status import Status
 from ..judging.contest import Judged, judge, unjudged

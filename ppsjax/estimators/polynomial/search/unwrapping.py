@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ....engines.batching import in_pieces
 from ....engines.kbest import k_best
 from ....engines.lattice import Lattice, polynomial_of, unit_factor
 from ....models.numerics import abs2, turns
+from ....runtime.batching import in_pieces
 
 Survivors = tuple[Float[Array, "batch kept terms"], Float[Array, "batch kept"]]
 

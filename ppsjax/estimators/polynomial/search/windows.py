@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ....engines import kalman
-from ....engines.batching import take
 from ....engines.lattice import VARIANTS, centre, lattice, lattices
-from ....engines.scanning import scan_lanes
 from ....models import basis
 from ....models.aliasing import phase_of, reduce_coeffs
 from ....models.numerics import TAU, magnitude, phasor, turned_back
+from ....runtime.batching import take
+from ....runtime.scanning import scan_lanes
 from ..refine import climb
 from . import dechirp
 from .unwrapping import LONGEST_WINDOW, unwrap, unwrap_weighted

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ....engines.batching import choose, take
 from ....engines.lattice import log_hypotheses
 from ....engines.peak import in_band
 from ....models.numerics import abs2, wrap
+from ....runtime.batching import choose, take
 from ..judging.detection import FALSE_ALARM, log_slow_share
 from . import seeds
 from .curves import Laws

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ....engines import smoothing
-from ....engines.batching import choose, take
 from ....engines.polish import settled
 from ....models.aliasing import (
     PHASE_TOLERANCE,
@@ -17,6 +16,7 @@ from ....models.aliasing import (
     reduce_coeffs,
     rounding_error,
 )
+from ....runtime.batching import choose, take
 from ...records import Records
 from ...status import Status, first_fault
 from ..judging.baseband import baseband

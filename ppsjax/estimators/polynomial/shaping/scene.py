@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ....engines.smoothing import Stretch
-from ....engines.staging import padded_length
 from ....models import colour
 from ....models.colour import ColouredNoise, Lattice
 from ....models.noise import AbstractNoise, GaussianNoise
 from ....models.numerics import abs2, inner
+from ....runtime.staging import padded_length
 from ...records import Records
 
 _OFFSET_LOG_ODDS = 10.5  # White noise gives such a mean about once in 30,000 records.

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from ....engines import chirplets, smoothing
 from ....engines.peak import in_band
 from ....engines.smoothing import Stretch
-from ....engines.staging import padded_length
 from ....engines.straightening import straightened
 from ....models.numerics import TAU, abs2, phasor, turned_back, turns, unwrapped, wrap
+from ....runtime.staging import padded_length
 from .curves import Laws, choose_law
 from .pulse import Form, Pulse
 from .scene import Background, Scene

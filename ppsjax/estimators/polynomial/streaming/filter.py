@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ....engines import kalman
-from ....engines.batching import flat_call, in_pieces, regroup
-from ....engines.compiling import compiled
-from ....engines.scanning import LANES
 from ....models import basis
 from ....models.aliasing import reduce_coeffs
 from ....models.checks import Parameter, parameter, require_integer, require_positive
 from ....models.noise import AbstractNoise, ImpulsiveNoise, require_noise, require_white
-from ....models.numerics import own_settings, residual, scaled, turned_back
+from ....models.numerics import residual, scaled, turned_back
 from ....models.sums import totals
+from ....runtime.batching import flat_call, in_pieces, regroup
+from ....runtime.compiling import compiled
+from ....runtime.scanning import LANES
+from ....runtime.tracing import own_settings
 from ...arguments import as_chunk, as_parameters, as_samples, flatten, require_broadcast
 from ...records import Records, prepare, scaled_chunk
 from ..judging.baseband import baseband

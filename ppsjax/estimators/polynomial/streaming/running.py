@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ....engines import kalman
-from ....engines.batching import choose, regroup
-from ....engines.scanning import scan_lanes
 from ....models.noise import AbstractNoise
 from ....models.numerics import channels, phasor, turned_back
+from ....runtime.batching import choose, regroup
+from ....runtime.scanning import scan_lanes
 from .state import FilterState, Lanes, Seen, Trace, as_trace
 from .tally import Tally
 

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ....engines.batching import regroup
 from ....models import basis
 from ....models.aliasing import positive_frequency, reduce_coeffs
 from ....models.checks import Parameter, parameter, require_positive
 from ....models.noise import AbstractNoise
-from ....models.numerics import TAU, own_settings, wrap
+from ....models.numerics import TAU, wrap
 from ....models.signal import PolynomialPhase
+from ....runtime.batching import regroup
+from ....runtime.tracing import own_settings
 from ...records import blank
 from ...status import Status, either, first_fault
 from ..judging.detection import slow_bonus

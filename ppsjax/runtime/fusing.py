@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
-from ..models.checks import is_traced
+from .tracing import is_traced
 
 Result = TypeVar("Result")
 

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
-from ..models.checks import is_traced
+from .tracing import is_traced
 
 T = TypeVar("T")
 

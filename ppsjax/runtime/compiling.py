@@ -10,9 +10,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..models.checks import is_traced
-from ..models.numerics import own_settings
 from . import cache
+from .tracing import is_traced, own_settings
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from ..models.numerics import own_settings
 from .platforms import by_platform, in_one_form, in_this_form
+from .tracing import own_settings
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
