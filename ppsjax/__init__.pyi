@@ -5,12 +5,12 @@ from .estimators.array.estimate import estimate_array as estimate_array
 from .estimators.array.jahoce import JAHOCE as JAHOCE
 from .estimators.array.maximum_likelihood import ArrayMaximumLikelihood as ArrayMaximumLikelihood
 from .estimators.array.result import ArrayFit as ArrayFit
-from .estimators.components.decompose import decompose as decompose
-from .estimators.components.result import Parts as Parts
-from .estimators.components.tracking import ComponentTrace as ComponentTrace
-from .estimators.components.tracking import track_components as track_components
 from .estimators.image.track import PhaseImage as PhaseImage
 from .estimators.image.track import track_image as track_image
+from .estimators.mixture.decompose import decompose as decompose
+from .estimators.mixture.result import Parts as Parts
+from .estimators.mixture.tracking import ComponentTrace as ComponentTrace
+from .estimators.mixture.tracking import track_components as track_components
 from .estimators.parameter_filter import filter_parameters as filter_parameters
 from .estimators.polynomial.estimate import estimate as estimate
 from .estimators.polynomial.methods.cpf import CPF as CPF

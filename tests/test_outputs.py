@@ -142,7 +142,9 @@ def test_a_failed_run_leaves_the_earlier_table(find, out):
 def test_a_stopped_run_keeps_its_events_and_can_be_run_again(find, kind, by):
     os.mkdir("out")
     words = (record("in/a.wav"), record("in/b.wav"), "--to", kind, "--out", "out")
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
     result = find(*words, stop_at=3, by=by)
+    signal.signal(signal.SIGINT, earlier)
     (draft,) = Path("out").glob("b.*")
     assert result.exit_code != 0 and draft.name in result.stderr
     assert draft.read_text().count("True" if kind == "csv" else "chirp") == 1

@@ -21,7 +21,7 @@ from .common import (
 )
 
 if TYPE_CHECKING:
-    from ..estimators.components.result import Parts
+    from ..estimators.mixture.result import Parts
     from ..io.recording import Recording
 
 _OUTPUTS = (".npz", ".mat", ".npy", ".wav")

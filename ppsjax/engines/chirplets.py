@@ -93,35 +93,18 @@ def noise_level(power: Array, counted: Array, axis: int = 0) -> Array:
     return jnp.squeeze(jax.lax.fori_loop(0, 3, improve, start), axis)
 
 
-def without_lines(level: Float[Array, " bins"], reach: int, real: bool) -> Array:
-    """A spectrum's running median over `reach` bins on either side: its slopes without its
-    tones."""
-    bins = len(level)
-    near = np.arange(bins)[:, None] + np.linspace(-reach, reach, 15).round().astype(int)
-    near = np.abs(bins - 1 - np.abs(bins - 1 - near)) if real else near % bins
-    values = level[np.minimum(near, bins - 1)]
-    below = jnp.sum(values[:, None] < values[..., None], axis=-1)
-    return jnp.max(jnp.where(below <= 7, values, 0), axis=-1)
-
-
-def at_cells(spectrum: Float[Array, "... bins"], grid: Grid) -> Float[Array, "... rates bins"]:
-    """A quantity that is known at each bin's frequency, read at each cell's."""
-    index = np.arange(grid.bins) - grid.rates[:, None]
-    return spectrum[..., np.clip(index, 0, grid.bins - 1) if grid.real else index % grid.bins]
-
-
 def scores_of(ratio: Array) -> Array:
     """The score of cells with this power over the noise's. The logarithm keeps the costs of turning
     in force for strong signals."""
     return 2 * logarithm(1 + ratio / 2) - _BIAS
 
 
-def _turn_costs(grid: Grid) -> np.ndarray:
+def _turns(grid: Grid) -> np.ndarray:
     turn = np.abs(grid.rates[:, None] - grid.rates)
-    return np.where(turn <= _MOST_TURN, TURN_COST * turn**2, 1e9).astype(np.float32)
+    return np.where(turn <= _MOST_TURN, turn**2, 1e9).astype(np.float32)
 
 
-def accumulate(scores: Cells, grid: Grid) -> Cells:
+def accumulate(scores: Cells, grid: Grid, turn_cost: Array) -> Cells:
     """For each cell, the score of the best path that ends there. A path may begin anywhere."""
     count = len(grid.rates)
     origin = (np.arange(grid.bins) - 2 * grid.rates[:, None]) % grid.bins
@@ -132,7 +115,7 @@ def accumulate(scores: Cells, grid: Grid) -> Cells:
         best = larger(before, jnp.zeros_like(before))
         for turn in range(1, _MOST_TURN + 1):
             up, down = (padded[_MOST_TURN + k : _MOST_TURN + k + count] for k in (turn, -turn))
-            best = larger(best, larger(up, down) - TURN_COST * turn**2)
+            best = larger(best, larger(up, down) - turn_cost * turn**2)
         best = best.ravel().at[origin].get(mode="promise_in_bounds")
         slipped = larger(jnp.roll(best, 1, axis=1), jnp.roll(best, -1, axis=1)) - SLIP_COST
         after = larger(best, slipped) + now
@@ -155,14 +138,14 @@ class _Cell(NamedTuple):
     on: Bool[Array, ""]
 
 
-def best_ridge(scores: Cells, grid: Grid) -> Path:
+def best_ridge(scores: Cells, grid: Grid, turn_cost: Array) -> Path:
     """The path of greatest score, with its beginning and its end."""
-    totals = accumulate(scores, grid)
+    totals = accumulate(scores, grid, turn_cost)
     heights = jnp.max(totals, axis=(1, 2))
     last = jnp.argmax(heights)
     end = _Cell(*jnp.divmod(jnp.argmax(totals[last]).astype(jnp.int32), grid.bins), jnp.array(True))
     slips = np.array([0, 1, -1], np.int32)
-    turn_costs = jnp.asarray(_turn_costs(grid))
+    turn_costs = turn_cost * _turns(grid)
 
     def back(cell: _Cell, frame: Array) -> tuple[_Cell, _Cell]:
         cell = jax.tree.map(lambda a, b: jnp.where(frame == last, a, b), end, cell)

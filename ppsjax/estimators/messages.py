@@ -29,4 +29,6 @@ MESSAGES = {
     "middle of the record; use more samples or a lower order",
     "WANDERS": "the phase strays too far from any polynomial of this order for an interval to "
     "hold; raise the order, fit a shorter part, or use decompose, which follows any smooth law",
+    "UNRESOLVED": "two components run so close that either may hold a part of the other, so trust "
+    "their sum but not each track; give the order if you know it, or use more samples",
 }

@@ -41,6 +41,7 @@ class Status(eqx.Module):
     NOT_PLANE: ClassVar[int] = 12
     END_SLIP: ClassVar[int] = 13
     WANDERS: ClassVar[int] = 14
+    UNRESOLVED: ClassVar[int] = 15
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ the chirp is kept. So an event of any length and any frequency becomes a short c
 nearly white noise, and two compiled programs serve them all.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,9 +16,12 @@ import numpy as np
 from numpy.polynomial import Legendre, polynomial
 from scipy import fft, interpolate
 
+from ..engines.curves import Stretch
 from ..engines.lattice import MAX_ORDER
-from ..estimators.components.guided import Hint, decompose_near
-from ..estimators.components.result import Parts
+from ..estimators.mixture.decompose import decompose_near
+from ..estimators.mixture.proposals import Seed
+from ..estimators.mixture.result import Parts
+from ..estimators.status import Status
 from ..models.basis import shift_matrix
 
 SHORT_RECORD = 512  # Samples at the low rate. Each length is compiled when it is first needed.
@@ -85,6 +89,11 @@ class Chirp(NamedTuple):
     @property
     def energy(self) -> float:
         return float(np.sum(self.envelope**2))
+
+    @property
+    def duration(self) -> float:
+        """The samples that its energy is spread over. A click has few, whatever its extent."""
+        return self.energy**2 / float(np.sum(self.envelope**4))
 
     def cut(self, start: int, stop: int) -> "Chirp":
         """Its part within samples [start, stop) of the capture."""
@@ -195,15 +204,14 @@ def fit_along(
     rest = (course.over(start, stop) - guide)[::step] * step
     rest = np.pad(rest, (0, size - len(rest)), mode="edge")
     inside = np.clip((np.array([course.start, course.stop]) - start) // step, 0, len(low))
-    hint = Hint(
-        phase=_phase_of(rest),
-        extent=inside.astype(float),
-        trusted=np.asarray(max(course.trusted / step, _LEAST_TRUSTED)),
-        least_degree=np.asarray(min(degree, MAX_ORDER)),
-        order=capture.order,
+    width = max(course.trusted / step, _LEAST_TRUSTED)
+    guess = Seed(
+        *jax.device_put((_phase_of(rest), Stretch(*inside.astype(float)), np.float64(width)))
     )
     record = np.pad(low, (0, size - len(low)), constant_values=np.nan)
-    parts = jax.device_get(decompose_near(record, hint))
+    parts = jax.device_get(
+        decompose_near(record, guess, np.asarray(min(degree, MAX_ORDER)), capture.order)
+    )
 
     power = np.asarray(parts.envelope[:, slice(*inside)]) ** 2
     on_course = np.abs(parts.frequency - rest)[:, slice(*inside)] < _NEAR_COURSE * step
@@ -214,6 +222,8 @@ def fit_along(
     which = int(np.argmax(energies))
     if not _stands_clear(parts, which):
         return None
+    if parts.status.code == Status.UNRESOLVED:  # Its echo or its ringing took a share of it.
+        parts = dataclasses.replace(parts, envelope=np.abs(parts.waveform.sum(0)) * [[1], [1]])
     chirp = _raised(parts, which, step, guide, turn)
     chirp = chirp._replace(
         start=start + chirp.start,

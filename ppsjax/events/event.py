@@ -10,7 +10,7 @@ import numpy as np
 from ..estimators.digits import aligned
 
 if TYPE_CHECKING:
-    from ..estimators.components.result import Parts
+    from ..estimators.mixture.result import Parts
 
 Row = dict[str, str | int | float | bool | None]
 

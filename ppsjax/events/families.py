@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import fft
 
-from ..estimators.components.result import Parts
+from ..estimators.mixture.result import Parts
 from ..estimators.status import Status, first_fault
 from ..models.basis import shift_matrix
 from ..models.noise import GaussianNoise

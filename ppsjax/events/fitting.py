@@ -156,7 +156,7 @@ def _events_on(whole: Capture, cluster: Cluster, track: Peaks, others: list[Peak
     return [
         _with_harmonics(capture, cluster, chirp, is_whole)
         for chirp, is_whole in found
-        if chirp is not None and len(chirp.phase) >= SHORT_WINDOW // 4
+        if chirp is not None and chirp.duration >= SHORT_WINDOW // 4
     ]
 
 

@@ -16,13 +16,14 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Inexact, PRNGKeyArray
 from ..runtime.tracing import is_traced, own_settings, widen
 from .checks import parameter, require_positive
 from .noise import AbstractNoise, normal_log_prob, standard_normal
-from .numerics import abs2
+from .numerics import abs2, scaled
 
 MOST_LAGS = 24  # Enough for noise in a tenth of the band; more would begin to follow chirps.
 _SAMPLES_PER_LAG = 12
 _LEAST_LEFT = 1e-7  # Of its power, that one stage of the lattice must leave.
-_LAG_PRICE = 2.0  # Log odds that each real parameter must earn, and
-_COLOUR_PRICE = 5.0  # that colour must earn at all. White noise pays both once in 2,000 records.
+_PATIENCE = 6
+_LAG_PENALTY = 2.0  # Log odds that each real parameter must earn, and
+_COLOUR_PENALTY = 5.0  # that colour must earn at all. White noise pays both once in 2,000 records.
 
 
 class Lattice(NamedTuple):
@@ -77,45 +78,81 @@ class _Stage(NamedTuple):
 
 
 def whiten(
-    values: Inexact[Array, "*rows samples"], reflections: Array, present: Bool[Array, " samples"]
+    values: Inexact[Array, "*rows samples"],
+    reflections: Array,
+    present: Bool[Array, " samples"],
+    lags: Array | None = None,
 ) -> tuple[Array, Array]:
     """`values` as they would be were the noise white, of the same power; and each sample's
-    prediction error variance over that power."""
+    prediction error variance over that power. With `lags`, only that many stages are run, and there
+    is no derivative in reverse mode."""
     values = jnp.where(present, values, 0).astype(jnp.result_type(values, reflections))
+    stage = _Stage(values, values, present, jnp.ones(present.shape, values.real.dtype))
+    if len(reflections):
+        count = len(reflections) if lags is None else lags
+        stage = jax.lax.fori_loop(0, count, lambda k, stage: stage.next(reflections[k]), stage)
+    return scaled(jax.lax.rsqrt(stage.share), stage.forward), stage.share
 
-    def step(stage: _Stage, reflection: Array) -> tuple[_Stage, None]:
-        return stage.next(reflection), None
 
-    start = _Stage(values, values, present, jnp.ones(present.shape, values.real.dtype))
-    last, _ = jax.lax.scan(step, start, reflections)
-    return last.forward * jax.lax.rsqrt(last.share), last.share
+def _burg(stage: _Stage, lags: int) -> tuple[Array, Array]:
+    """Burg's next reflection coefficient, and the log likelihood that it gains less its penalty."""
+    half_dimension = 1.0 if jnp.iscomplexobj(stage.forward) else 0.5
+    reached = stage.reached & _delayed(stage.reached)
+    forward = jnp.where(reached, stage.forward, 0)
+    earlier = jnp.where(reached, _delayed(stage.backward), 0)
+    power = jnp.sum(abs2(forward) + abs2(earlier)) + 1e-300
+    reflection = 2 * (1 - _LEAST_LEFT) * jnp.sum(forward * jnp.conj(earlier)) / power
+    count = jnp.sum(reached)
+    reflection = jnp.where(count > 2 * lags, reflection, 0)
+    gain = -count * jnp.log1p(-abs2(reflection)) - 2 * _LAG_PENALTY
+    return reflection, half_dimension * gain
+
+
+class _Orders(NamedTuple):
+    """Burg's method after some stages."""
+
+    stage: _Stage
+    reflections: Array
+    tried: Array
+    gain: Array
+    best: Array
+    best_gain: Array
+
+
+def fitted_order(w: Array, present: Array) -> tuple[Array, Array, Array]:
+    """The order that one record justifies, its reflection coefficients by Burg's method, and their
+    penalty. It stops once several further stages have not paid."""
+    most = lags_for(len(w))
+
+    def step(now: _Orders) -> _Orders:
+        reflection, gain = _burg(now.stage, most)
+        gain += now.gain
+        best = jnp.where(gain > now.best_gain, now.tried + 1, now.best)
+        reflections = now.reflections.at[now.tried].set(reflection)
+        stage = now.stage.next(reflection)
+        return _Orders(
+            stage, reflections, now.tried + 1, gain, best, jnp.maximum(gain, now.best_gain)
+        )
+
+    w = jnp.where(present, w, 0)
+    none, zero = jnp.int32(0), jnp.zeros(())
+    stage = _Stage(w, w, present, jnp.ones(w.shape))
+    start = _Orders(stage, jnp.zeros(most, w.dtype), none, zero - _COLOUR_PENALTY, none, zero)
+    end = jax.lax.while_loop(lambda x: x.tried < jnp.minimum(x.best + _PATIENCE, most), step, start)
+    parameters = end.best * (2 if jnp.iscomplexobj(w) else 1)
+    penalty = _LAG_PENALTY * parameters + _COLOUR_PENALTY * (end.best > 0)
+    return end.best, jnp.where(jnp.arange(most) < end.best, end.reflections, 0), penalty
 
 
 def burg(w: Array, present: Array, lags: int) -> tuple[Array, Array]:
-    """Burg's reflection coefficients for one record, and the log likelihood that each gains."""
-    half_dimension = 1.0 if jnp.iscomplexobj(w) else 0.5
+    """Burg's reflection coefficients for one record, and what each gains beyond its penalty."""
 
     def step(stage: _Stage, _: None) -> tuple[_Stage, tuple[Array, Array]]:
-        reached = stage.reached & _delayed(stage.reached)
-        forward = jnp.where(reached, stage.forward, 0)
-        earlier = jnp.where(reached, _delayed(stage.backward), 0)
-        power = jnp.sum(abs2(forward) + abs2(earlier)) + 1e-300
-        reflection = 2 * (1 - _LEAST_LEFT) * jnp.sum(forward * jnp.conj(earlier)) / power
-        count = jnp.sum(reached)
-        reflection = jnp.where(count > 2 * lags, reflection, 0)
-        gain = -half_dimension * count * jnp.log1p(-abs2(reflection))
+        reflection, gain = _burg(stage, lags)
         return stage.next(reflection), (reflection, gain)
 
     w = jnp.where(present, w, 0)
     return jax.lax.scan(step, _Stage(w, w, present, jnp.ones(w.shape)), length=lags)[1]
-
-
-def best_order(gains: Array, real: bool) -> tuple[Array, Array]:
-    """The order that `burg`'s gains justify, and the log odds that it paid."""
-    orders = jnp.arange(len(gains) + 1)
-    prices = (_LAG_PRICE * orders * (1 if real else 2) + _COLOUR_PRICE) * (orders > 0)
-    order = jnp.argmax(jnp.append(0, jnp.cumsum(gains)) - prices)
-    return order, prices[order]
 
 
 def _as_lags(values: Sequence[ArrayLike] | ArrayLike | None) -> tuple | None:
@@ -198,7 +235,7 @@ class ColouredNoise(AbstractNoise):
         w = widen(residual)
         present = ~jnp.isnan(w) & (True if weights is None else weights > 0)
         reflections, gains = burg(w, present, lags_for(len(w)))
-        order, _ = best_order(gains, not jnp.iscomplexobj(w))
+        order = jnp.argmax(jnp.append(_COLOUR_PENALTY, jnp.cumsum(gains)))
         reflections = jnp.where(jnp.arange(len(gains)) < order, reflections, 0)
         return self.of(Lattice(reflections, jnp.mean(abs2(w), where=present)))
 

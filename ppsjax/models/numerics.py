@@ -145,6 +145,11 @@ def _sine(x: Array) -> Array:
     return x * horner(_SINE[: 11 if x.dtype == jnp.float64 else 7], x * x)
 
 
+def cosine(cycles: Array) -> Array:
+    """cos(2π·cycles), by the same series."""
+    return _sine(0.5 - 2 * jnp.abs(wrap(cycles)))
+
+
 def _sines_in_one_kernel(x: Array) -> tuple[Array, ...]:
     first = np.array([True, False]).reshape(2, *[1] * x.ndim)
     return tuple(stored(_sine(jnp.where(first, x, 0.5 - jnp.abs(x)))))

@@ -10,7 +10,7 @@ from .spectrogram import Scales, Spectrogram, draw_track, window_for, zoom
 from .style import COLOURS, panels
 
 if TYPE_CHECKING:
-    from ..estimators.components.result import Parts
+    from ..estimators.mixture.result import Parts
 
 
 def plot_parts(y: ArrayLike, parts: "Parts", sample_rate: float | None = None) -> Figure:

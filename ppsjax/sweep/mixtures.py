@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..estimators.components.decompose import MOST_COMPONENTS, decompose
-from ..estimators.components.result import Parts
+from ..estimators.mixture.decompose import MOST_COMPONENTS, decompose
+from ..estimators.mixture.result import Parts
 from ..estimators.polynomial.limits import require_length
 from ..models.aliasing import is_outlier, reduce_coeffs
 from ..models.bounds import crb

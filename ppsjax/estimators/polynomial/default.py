@@ -19,6 +19,7 @@ from ...models.sums import totals
 from ...runtime.batching import each
 from ...runtime.escalation import Widths, revise
 from ...runtime.staging import stage, stage_for_some
+from ..mixture.strongest import fit_strongest
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
 from .judging.assess import Assessment, assess
@@ -29,7 +30,6 @@ from .refine import demodulate, maximise_likelihood
 from .result import Fit
 from .search import plan
 from .search.windows import Searched
-from .shaping.refit import refit
 
 
 class Request(eqx.Module):
@@ -66,7 +66,7 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
         wanted = records.fault == Status.OK
     settings = (goal, band_or_all(request.band), request.whitens)
     return stage_for_some(
-        _refit, (records, best.coeffs), fit, wanted, shared=settings, length=length, large=True
+        _refit, (records, best.coeffs), fit, wanted, shared=settings, length=length
     )
 
 
@@ -116,7 +116,7 @@ def _refit(
     goal, band, whitens = settings
 
     def one(found: tuple[Records, Array], plain: Fit) -> Fit:
-        return refit(*found, plain, band, whitens, goal.slow_prior)
+        return fit_strongest(*found, plain, band, whitens, goal.slow_prior)
 
     return revise(one, found, fit, wanted, Widths(1, max(1, 2**17 // found[0].length)))
 

@@ -1,7 +1,6 @@
 """The entry point for all that a record holds."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ...engines.peak import band_or_all, band_passed
-from ...models.aliasing import phase_of
-from ...models.checks import require_integer
+from ...engines.curves import SMOOTH
+from ...engines.peak import band_or_all
+from ...models.checks import Parameter, require_integer
 from ...models.noise import AbstractNoise, GaussianNoise, require_noise
-from ...models.numerics import abs2
 from ...runtime.batching import one_by_one
 from ...runtime.compiling import compiled
 from ...runtime.staging import each_on_the_host, from_the_host
@@ -21,23 +19,15 @@ from ...runtime.tracing import X64_REMEDY, widest_float
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_staged, padded
 from ..polynomial.limits import require_length
-from ..polynomial.refine import demodulate
-from ..polynomial.search import dechirp
-from ..polynomial.shaping import extraction
-from ..polynomial.shaping.curves import Laws
-from ..polynomial.shaping.extraction import OWN, RIDGES, Found, Plan, Try
-from ..polynomial.shaping.scene import Scene
-from ..polynomial.shaping.seeds import Seed
 from ..records import Inputs, prepare
-from . import harmonics, joint
+from .model import Scene
+from .proposals import BLIND, NEAR_A_GUESS, Seed
+from .refit import differentiable
 from .result import Parts, as_parts
+from .search import search
 
 MOST_COMPONENTS = 16
 _SHORTEST = 32  # Samples. The spectrogram's shortest window is a quarter of this.
-_HARMONIC, _LINEAR = range(2)  # Our own kinds of seed.
-_LONGEST_DECHIRP = 2048  # Its cost grows as the square of the length.
-_DECHIRP_SWEEP = 0.3  # Cycles per sample. Faster chirps are left to the ridges.
-_DECHIRP_LOG_ODDS = 16.0  # The best linear chirp in noise gives about 13.
 
 
 class _Request(eqx.Module):
@@ -58,7 +48,7 @@ def decompose(
     r"""Separate each record into chirps, $\sum_k A_k(n)\,e^{2\pi j\theta_k(n)}$, and noise.
 
     It finds how many there are, and gives each its own extent, envelope and frequency law: a
-    polynomial whose order comes from the data or, where none fits, a penalised spline. Harmonics
+    polynomial whose order comes from the data or, where none fits, a smooth curve. Harmonics
     are recognised, and share one law.
 
     Args:
@@ -119,38 +109,24 @@ def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
     )
 
 
-@functools.partial(compiled, large=True)
+@compiled
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
     """One record."""
     order = request.order
     record = prepare(*inputs, least=_SHORTEST // 2)
-    scene = Scene.of(record, request.band, request.whitens, offsets=order is None or order >= 2)
-    laws = Laws.of(order)
-
-    fixed = jax.lax.stop_gradient(scene)
-    tries = (Try(OWN, _HARMONIC), *RIDGES, Try(OWN, _LINEAR))
-    own_seed = functools.partial(_own_seed, fixed)
+    degrees = (1, SMOOTH) if order is None else (order, order)
+    scene = Scene.of(record, request.band, degrees, request.whitens, order is None or order >= 2)
     # One more is looked for than was asked, so that the strongest are kept and the user is told.
-    plan = Plan(request.components + 1, tries, lambda _: laws, own_seed, least_tries=1)
-    mixture = joint.choose_forms(fixed, extraction.extract(fixed, plan), laws)
-    return as_parts(record, scene, joint.polish(scene, mixture, laws), request.components, order)
+    found = search(jax.lax.stop_gradient(scene), request.components + 1, BLIND)
+    found = found._replace(mixture=differentiable(scene, found.mixture))
+    return as_parts(record, scene, found, request.components, order)
 
 
-def _own_seed(scene: Scene, found: Found, kind: Array) -> tuple[Seed, Array]:
-    """A seed, and whether its law is known beforehand."""
-    seeds = (harmonics.guess, _linear_chirp)
-    return jax.lax.switch(kind, seeds, scene, found), kind == _HARMONIC
-
-
-def _linear_chirp(scene: Scene, found: Found) -> Seed:
-    """The coherent search, which finds a linear chirp some decibels below any ridge."""
-    span = scene.span()
-    if scene.size > _LONGEST_DECHIRP:
-        return Seed(jnp.zeros(scene.size), span, span.length, jnp.array(False))
-    left = scene.weights * (found.left - found.background.offset)
-    band = jnp.maximum(scene.band, 0) if scene.real else scene.band
-    coeffs = dechirp.dechirp(band_passed(left, band), _DECHIRP_SWEEP)
-    middle = coeffs[1] + coeffs[2] * (span.start + span.stop)
-    phase = phase_of(coeffs.at[1].add(-jnp.rint(middle)), jnp.arange(scene.size, dtype=float))
-    log_odds = abs2(jnp.sum(demodulate(left, coeffs))) / (jnp.sum(abs2(left)) + 1e-30)
-    return Seed(phase, span, 2 * span.length, log_odds > _DECHIRP_LOG_ODDS)
+@compiled
+def decompose_near(y: Array, guess: Seed, least_degree: Parameter, order: int | None) -> Parts:
+    """The parts of one complex record in white noise: the chirp that is roughly known, and
+    whatever would disturb it most."""
+    record = prepare(y, GaussianNoise(), None, None, least=_SHORTEST // 2)
+    degrees = (least_degree, SMOOTH) if order is None else (order, order)
+    scene = Scene.of(record, band_or_all(None), degrees, whitens=False, offsets=False)
+    return as_parts(record, scene, search(scene, 2, NEAR_A_GUESS, guess), 2, order)

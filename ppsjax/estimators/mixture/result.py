@@ -1,4 +1,4 @@
-"""From the fitted pulses of one record to the `Parts` that users get."""
+"""From the mixture of one record to the `Parts` that users get."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,22 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ...engines import smoothing
 from ...engines.lattice import MAX_ORDER
-from ...models.aliasing import reduce_coeffs
+from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
-from ...runtime.batching import choose, take
-from ..polynomial.judging.wander import ANY_LAW, wander
+from ...runtime.batching import take
 from ..polynomial.result import with_status
-from ..polynomial.shaping import curves
-from ..polynomial.shaping.extraction import energy
-from ..polynomial.shaping.pulse import PLAIN, Pulse
-from ..polynomial.shaping.scene import Scene, noise_model
 from ..records import Records
 from ..status import Status, first_fault
 from ..summary import Summarised
-from .joint import Mixture, pooled
+from . import harmonics
+from .intervals import frequency_of, polynomial_of
+from .model import NO_LEADER, Component, Scene
+from .score import noise_model
+from .search import Found
+from .verdict import unresolved
 
 
 class Parts(Summarised):
@@ -76,7 +75,7 @@ class Parts(Summarised):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """The record was usable, and holds at least one component that is more than noise."""
+        """The record holds a component, each is more than noise, and their intervals hold."""
         return self.status == Status.OK
 
     @property
@@ -115,125 +114,81 @@ class _Law(NamedTuple):
     covariance: Array
 
 
-def _law(pulse: Pulse, info: Array, pull: Array, terms: int, splines: bool) -> _Law:
-    """`info` and `pull` are for a change of the phase."""
-    size = len(info)
-    extent, form = pulse.extent, pulse.phase_form
-    n = jnp.arange(size, dtype=float)
-    count = curves.MOST_DEGREE + 1 if splines else terms + 12
-    modes = smoothing.modes(info, pull, extent, count)
-    variances = (jnp.arange(count) <= form.degree).astype(float)
-    if not splines:  # The order was given, and may be too low.
-        variances = variances.at[:terms].add(
-            wander(modes.amounts[terms:], terms - 1, ANY_LAW).excess
-        )
-    spread = modes.to_legendre(jnp.eye(count))
-    slopes = jax.jvp(lambda n: smoothing.legendre(extent, n, count), (n,), (jnp.ones(size),))[1]
+def _laws(scene: Scene, components: Component, order: int | None) -> _Law:
+    """A harmonic has its leader's order and uncertainty, besides its own."""
+    form = components.form
+    is_tied = form.leader != NO_LEADER
+    degree = form.law  # The priors' first rows are the polynomials.
+    for _ in range(2):  # A leader may since have been tied.
+        degree = jnp.where(is_tied & (form.law == 0), degree[form.leader], degree)
 
-    inside = extent.holds(size).astype(float)
-    own = smoothing.modes(inside, inside * pulse.phase, extent, count)
-    legendre = own.to_legendre(own.amounts * (jnp.arange(count) <= form.degree))
-    convert = smoothing.to_monomial(extent, terms - 1)
-    rows = convert @ spread[:terms]
-    polynomial = _Law(
-        frequency=legendre @ slopes,
-        variance=variances @ (spread.T @ slopes) ** 2,
-        order=jnp.where(form.degree <= MAX_ORDER, form.degree, -1),
-        coeffs=convert @ legendre[:terms],
-        covariance=(rows * variances) @ rows.T,
-    )
+    def one(own_and_degree: tuple[Component, Array]) -> _Law:
+        own, degree = own_and_degree
+        highest = MAX_ORDER if order is None else order
+        coeffs, covariance, _ = polynomial_of(own, degree, highest, widens=order is not None)
+        return _Law(*frequency_of(scene, own), degree, coeffs, covariance)
 
-    def by_spline() -> _Law:
-        spline = curves.law_spline(info, pull, extent)
-        at = spline.knots.first[:, None] + np.arange(4)
-        local = spline.covariance(form.stiffness)[at[:, :, None], at[:, None]]
-        slope = spline.knots.slopes
-        variance = jnp.sum(local * slope[:, :, None] * slope[:, None], axis=(1, 2))
-        return polynomial._replace(
-            frequency=pulse.frequency(), variance=variance, order=jnp.int32(-1)
-        )
-
-    return (
-        jax.lax.cond(form.stiffness == PLAIN, lambda: polynomial, by_spline)
-        if splines
-        else polynomial
+    laws = jax.lax.map(one, (components, degree))
+    leaders = take(laws, form.leader)
+    square = (is_tied * form.ratio**2)[:, None]
+    own_share = ~is_tied[:, None, None] | (np.indices(laws.covariance.shape[1:]).sum(0) == 0)
+    return laws._replace(
+        variance=laws.variance + square * leaders.variance,
+        order=jnp.where(degree <= MAX_ORDER, degree, -1),
+        covariance=own_share * laws.covariance + square[:, None] * leaders.covariance,
     )
 
 
 def as_parts(
-    record: Records, scene: Scene, mixture: Mixture, components: int, order: int | None
+    record: Records, scene: Scene, outcome: Found, components: int, order: int | None
 ) -> Parts:
     """The strongest `components` of the mixture."""
-    found, families = mixture
-    terms = (MAX_ORDER if order is None else order) + 1
-
-    def law_of(slot: Array) -> _Law:
-        pulse = take(found.pulses, slot)
-        return _law(
-            pulse, *pooled(scene, mixture, slot).of_turn(pulse.envelope), terms, order is None
-        )
-
-    def if_present(slot: Array) -> _Law:
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(law_of, slot))
-        return jax.lax.cond(slot < found.count, law_of, lambda _: nothing, slot)
-
-    slots = jnp.arange(len(families.leader))
-    laws = jax.lax.map(if_present, slots)
-    laws = choose(
-        families.shares_law,
-        jax.vmap(_scaled)(
-            take(laws, families.leader),
-            families.ratio(),
-            found.pulses,
-            take(found.pulses, families.leader),
-        ),
-        laws,
+    mixture, is_contested = outcome
+    found = mixture.components
+    ranked = jnp.argsort(-jax.lax.stop_gradient(found.energy))[:components]
+    kept, laws, (leader, harmonic) = take(
+        (found, _laws(scene, found, order), harmonics.numbered(found)), ranked
     )
-
-    ranked = jnp.argsort(-jax.lax.stop_gradient(energy(found.pulses, scene)))[:components]
-    pulses, laws, leader, harmonic = take(
-        (found.pulses, laws, families.leader, families.harmonic), ranked
-    )
-    present = ranked < found.count
+    present = kept.present & (record.fault == Status.OK)
     first_of_family = jnp.argmax(leader[:, None] == leader, axis=1)
     family = jnp.cumsum(first_of_family == jnp.arange(components))[first_of_family] - 1
 
-    inside = jax.vmap(lambda extent: extent.holds(scene.size))(pulses.extent) & present[:, None]
+    extent = jax.lax.stop_gradient(kept).heard()
+    inside = extent.holds(scene.size) & present[:, None]
     frequency = wrap(laws.frequency)
     has_coeffs = present & (laws.order >= 0)
-    waveform = pulses.waveform(scene.real)
+    coeffs = laws.coeffs
+    if scene.real:
+        coeffs = jax.vmap(positive_frequency)(coeffs, kept.extent.start, kept.extent.stop - 1)
+    waveform = inside * kept.waveform
     left = scene.y - waveform.sum(0)
+    offset = mixture.background.offset
     parts = Parts(
         present=present,
         waveform=waveform * record.scale,
-        envelope=pulses.envelope * record.scale,
+        envelope=inside * kept.envelope() * record.scale,
         frequency=jnp.where(inside, jnp.abs(frequency) if scene.real else frequency, jnp.nan),
         frequency_std=jnp.where(inside, jnp.sqrt(jnp.maximum(laws.variance, 1e-60)), jnp.nan),
         order=jnp.where(present, laws.order, -1),
-        coeffs=jnp.where(has_coeffs[:, None], reduce_coeffs(laws.coeffs), jnp.nan),
+        coeffs=jnp.where(has_coeffs[:, None], reduce_coeffs(coeffs), jnp.nan),
         covariance=jnp.where(has_coeffs[:, None, None], laws.covariance, jnp.nan),
         family=jnp.where(present, family, -1).astype(jnp.int32),
         harmonic=jnp.where(present, harmonic, 0),
-        extent=jnp.stack(pulses.extent, axis=-1).astype(jnp.int32),
+        extent=(present[:, None] * jnp.stack(extent, axis=-1)).astype(jnp.int32),
         residual=jnp.where(scene.present, left * record.scale, jnp.nan),
-        offset=found.background.offset * record.scale,
-        noise=noise_model(scene, found.background, left).rescaled(record.scale),
-        complete=found.count <= components,
-        status=Status(jnp.int32(Status.OK)),
+        offset=offset * record.scale,
+        noise=noise_model(scene, mixture.background, left - offset).rescaled(record.scale),
+        complete=jnp.sum(found.present) <= components,
+        status=Status(first_fault()),
     )
-    parts = with_status(parts, record, first_fault((found.count == 0, Status.NO_SIGNAL)))
-    absent = {"waveform": 0, "envelope": 0, "order": -1, "family": -1}
-    unusable = record.fault != Status.OK
+    verdict = first_fault(
+        (~present[0], Status.NO_SIGNAL),
+        (
+            is_contested | jnp.any(unresolved(*jax.lax.stop_gradient((scene, found)))),
+            Status.UNRESOLVED,
+        ),
+    )
+    kept_as_they_are = ("waveform", "envelope", "order", "family")  # Their blanks are not NaN.
     return dataclasses.replace(
-        parts,
-        **{k: jnp.where(unusable, v, getattr(parts, k)) for k, v in absent.items()},  # type: ignore[arg-type]
-    )
-
-
-def _scaled(law: _Law, ratio: Array, pulse: Pulse, leader: Pulse) -> _Law:
-    """A harmonic's law from its leader's."""
-    middle = ((pulse.extent.start + pulse.extent.stop) / 2).astype(int)
-    coeffs = (ratio * law.coeffs).at[0].add((pulse.phase - ratio * leader.phase)[middle])
-    return _Law(
-        ratio * law.frequency, ratio**2 * law.variance, law.order, coeffs, ratio**2 * law.covariance
+        with_status(parts, record, verdict), **{k: getattr(parts, k) for k in kept_as_they_are}
     )

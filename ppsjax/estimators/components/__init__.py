@@ -1,1 +1,0 @@
-"""Several chirps in one record."""

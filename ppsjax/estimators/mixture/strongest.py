@@ -1,0 +1,153 @@
+"""`estimate` on the one model: the strongest component, held to a polynomial of the user's order.
+
+The search leaves every law free, so that a phase which wanders stays one component. That free law
+is then the competing hypothesis by which the polynomial is judged.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...engines.curves import SMOOTH
+from ...models.aliasing import (
+    PHASE_TOLERANCE,
+    phase_of,
+    positive_frequency,
+    reduce_coeffs,
+    rounding_error,
+)
+from ...runtime.batching import choose, take
+from ..polynomial.judging.detection import slow_bonus
+from ..polynomial.judging.explain import Levels
+from ..polynomial.refine import waveform
+from ..polynomial.result import Fit
+from ..records import Records
+from ..status import Status, first_fault
+from . import verdict
+from .baseband import Baseband, measure
+from .extent import SHORTEST
+from .intervals import polynomial_of
+from .model import Component, Mixture, Scene
+from .proposals import AFTER_SEARCHES, Seed
+from .refit import Effort, differentiable, refit
+from .score import noise_model
+from .search import search
+
+_SLOTS = 2  # The chirp, and whatever would disturb it most.
+_ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
+_BETTER = 3.0  # In log likelihood: more than the same peak, polished twice, can differ by.
+
+
+def fit_strongest(
+    record: Records, searched: Array, plain: Fit, band: Array, whitens: bool, slow_prior: bool
+) -> Fit:
+    """Fit one record with an envelope, an extent, an offset and coloured noise. `searched` is what
+    the default's searches found. If none of these is needed after all, the `plain` fit stands."""
+    order = len(searched) - 1
+    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
+    fixed, searched = jax.lax.stop_gradient((scene, reduce_coeffs(jnp.nan_to_num(searched))))
+    phase = phase_of(searched, jnp.arange(scene.size, dtype=float))
+    found, _ = search(fixed, _SLOTS, AFTER_SEARCHES, Seed(phase, fixed.span, 2 * fixed.span.length))
+
+    # A burst of rumble may be louder, and a faint harmonic may stand clearer of the noise near it.
+    parts = found.components
+    is_chirp = parts.present & (parts.extent.length >= SHORTEST)
+    slot = jnp.argmax(is_chirp * parts.energy * parts.log_ratio)
+    # A component that cannot be told from it is its echo, which must widen the intervals.
+    is_own = verdict.unresolved(fixed, parts)[slot].at[slot].set(True)
+    mixture, base = _as_polynomial(fixed, found, slot, is_own, phase)
+    held = take(mixture.components, slot)
+    fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order)
+    code = _status(
+        fixed, held, base, is_own @ parts.waveform, jax.lax.stop_gradient(fit), slow_prior
+    )
+    count = jnp.sum(is_chirp)
+    fit = dataclasses.replace(fit, status=Status(code), alone=count < 2)
+
+    # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
+    # outside the band, unless the record holds only a constant.
+    is_confined = band[1] - band[0] < 1
+    is_coloured = (found.background.lags > 0) | is_confined
+    has_offset = found.background.offset != 0
+    mean = jnp.sum(fixed.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
+    is_constant = has_offset & ~is_confined & (jnp.abs(mean) > jnp.sum(fixed.weights) / 2)
+    is_refuted = (count == 0) & is_coloured & ~is_constant
+    code = jnp.where(is_refuted, Status.NO_SIGNAL, plain.status.code)
+
+    has_grown = is_coloured | has_offset | (count > 1) | ~held.is_steady(fixed) | (fit.misfit > 1)
+    is_better = fit.log_likelihood > plain.log_likelihood + _BETTER * jnp.max(record.weights)
+    alone = (count < 2) & (plain.alone | (count > 0) | is_coloured | has_offset)
+    refitted = choose(
+        (count > 0) & (has_grown | is_better),
+        fit,
+        dataclasses.replace(plain, status=Status(code), alone=alone),
+    )
+    return choose(fixed.span.length < 2 * SHORTEST, plain, refitted)
+
+
+def _as_polynomial(
+    scene: Scene, found: Mixture, slot: Array, is_own: Array, searched: Array
+) -> tuple[Mixture, Baseband]:
+    """One polynomial in place of the components that are its own. A free law may have slipped a
+    cycle in a fade, so the fit starts from the `searched` phase too."""
+    parts, background = found.components, found.background
+    parts = parts._replace(
+        waveform=~is_own[:, None] * parts.waveform, energy=~is_own * parts.energy
+    )
+    scene = eqx.tree_at(lambda scene: scene.degrees, scene, scene.degrees[0].repeat(2))
+    effort = Effort(free=_ROUNDS, tolerance=0)
+
+    def fitted_from(phase: Array) -> tuple[tuple[Mixture, Baseband], Array]:
+        start = found._replace(components=parts._replace(phase=parts.phase.at[slot].set(phase)))
+        own = refit(scene, start, slot, effort, background.lags, ties=False)
+        base = measure(scene, background, start.target(scene, slot), own, background.lags)
+        gain = own.envelope() @ (base.along + base.info * own.envelope() / 2)
+        return (start.with_component(slot, own), base), gain - own.penalty
+
+    both, merits = jax.lax.map(fitted_from, jnp.stack([parts.phase[slot], searched]))
+    return take(both, jnp.nanargmax(merits))
+
+
+def _as_fit(record: Records, scene: Scene, mixture: Mixture, slot: Array, order: int) -> Fit:
+    """The component as coefficients. All else counts as noise."""
+    own = take(mixture.components, slot)
+    coeffs, covariance, misfit = polynomial_of(own, order, order, widens=True)
+    if scene.real:
+        coeffs = positive_frequency(coeffs, own.extent.start, own.extent.stop - 1)
+
+    inside = own.extent.holds(scene.size) * scene.weights
+    power = jnp.sum(inside * own.envelope() ** 2) / (jnp.sum(inside) + 1e-30)
+    amplitude = jnp.sqrt(power + 1e-60) if record.amplitude is None else record.amplitude
+    left = scene.present * (scene.y - own.waveform - mixture.background.offset)
+    noise = noise_model(scene, mixture.background, left)
+    levels = Levels(amplitude, noise, jnp.sum(record.weights * noise.log_prob(left)))
+    return Fit(
+        **levels.in_user_units(record)._asdict(),
+        coeffs=reduce_coeffs(coeffs),
+        covariance=covariance,
+        misfit=misfit,
+        status=Status(first_fault()),
+        trace=None,
+        extent=jnp.stack(own.extent).astype(jnp.int32),
+        offset=mixture.background.offset * record.scale,
+        alone=jnp.array(True),
+    )
+
+
+def _status(
+    scene: Scene, own: Component, base: Baseband, free: Array, fit: Fit, slow_prior: bool
+) -> Array:
+    """`free` is the waveform that a free law gave."""
+    start, stop = own.extent
+    is_fitted = jnp.isfinite(own.penalty + jnp.sum(fit.covariance)) & (stop - start >= SHORTEST)
+    log_odds = slow_bonus(fit.coeffs, start, stop - 1) * slow_prior
+    return first_fault(
+        (~is_fitted, Status.NO_SIGNAL),
+        (rounding_error(fit.coeffs, stop) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
+        (verdict.may_be_lost(scene, own, base), Status.LOST_LOCK),
+        (verdict.strays(scene, own, free), Status.WANDERS),
+        (verdict.has_twin(own, base, len(fit.coeffs) - 1, log_odds), Status.LIKELY_TWIN),
+    )

@@ -1,0 +1,79 @@
+"""What `ok` means: no competing hypothesis explains the record nearly as well."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...engines.curves import SMOOTH
+from ...models.numerics import abs2
+from ...runtime.batching import take
+from ..polynomial.judging.baseband import baseband
+from ..polynomial.judging.rivals import likely_twin
+from .baseband import Baseband
+from .model import Component, Scene
+from .moves import separation
+
+_LOST_LOG_ODDS = 3.0  # One in twenty, as the intervals allow.
+_SLIGHT_LOSS = 0.03  # Of the signal's energy. So short a cut moves no coefficient.
+# From this SNR no search slips, so a cut of up to this share is a true departure, like a flyback.
+_STRONG, _SHORT_CUT = 4.0, 0.2
+# Of the signal's energy. A phase that is followed misses none, a diffuse echo as strong as the
+# direct path a quarter, and a phase that is lost three quarters.
+_MISSED_SHARE = 0.4
+# In units of 1/√N and √N. So near for so long, two phases part by under half a cycle.
+_NEAR, _TOGETHER = 0.25, 2.0
+
+
+def may_be_lost(scene: Scene, own: Component, base: Baseband) -> Array:
+    """Whether the signal may fill the record at a steady power, and the fit follow only a part.
+    What it does not follow would then be in the residual, as noise is."""
+    info = base.info + 1e-300
+    power = (base.along**2 + base.across**2) / (2 * info)  # Over the noise's.
+    envelope = own.envelope()
+    steady = own.typical_level() ** 2
+    snr = steady * base.info / (2 * scene.half_dimension)
+    missing = snr * jnp.maximum(1 - envelope**2 / steady, 0)
+
+    def log_likelihood(excess: Array) -> Array:
+        weights = scene.present / (1 + excess) ** 2
+        noise = jnp.sum(weights * (power - excess)) / jnp.sum(weights)
+        variance = jnp.maximum(noise, 1e-3) + excess
+        return -scene.half_dimension * jnp.sum(
+            scene.present * (power / variance + jnp.log(variance))
+        )
+
+    log_odds = log_likelihood(0 * missing) - log_likelihood(missing)
+    is_strong = jnp.mean(snr, where=scene.present) > _STRONG
+    loss = jnp.sum(snr * (envelope**2 < steady / 4)) / jnp.sum(snr)
+    return (log_odds < _LOST_LOG_ODDS) & (loss > jnp.where(is_strong, _SHORT_CUT, _SLIGHT_LOSS))
+
+
+def strays(scene: Scene, own: Component, free: Array) -> Array:
+    """Whether it misses too much of the waveform that a `free` law gave."""
+    missed, whole = abs2(jnp.stack([free - own.waveform, free])) @ scene.weights
+    return missed > _MISSED_SHARE * whole
+
+
+def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Array:
+    """As for a plain fit, on the samples as the envelope and the noise weigh them."""
+    envelope = own.envelope()
+    strength = envelope * base.info
+    turned = jax.lax.complex(base.along + strength, base.across) / (strength + 1e-30)
+    weights = strength * envelope
+    level = baseband(turned, jnp.ones_like(turned), weights / (jnp.max(weights) + 1e-30))
+    return likely_twin(level, order, own.extent.length, log_odds)
+
+
+def unresolved(scene: Scene, found: Component) -> Array:
+    """For each pair of components, whether they run so close for so long that either could hold a
+    part of the other. Two steady polynomials have no freedom to."""
+    root = jnp.sqrt(scene.span.length)
+    heard = found.heard().holds(scene.size) & found.present[:, None]
+    is_rigid = found.is_steady(scene) & (found.form.law < SMOOTH)
+
+    def with_the_others(slot: Array) -> Array:
+        is_near = separation(scene, take(found, slot), found) < _NEAR / root
+        together = jnp.sum(is_near & heard & heard[slot], axis=1) > _TOGETHER * root
+        return together & ~(is_rigid & is_rigid[slot]) & (jnp.arange(len(heard)) != slot)
+
+    return jax.lax.map(with_the_others, jnp.arange(len(heard)))

@@ -1,1 +1,0 @@
-"""Chirps as they are recorded: with an envelope, an extent, an offset, and coloured noise."""
