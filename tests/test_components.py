@@ -61,6 +61,44 @@ def test_chirps_that_cross_at_a_small_angle_keep_their_own_tails():
     assert is_right.sum() >= TRIALS - 1
 
 
+def test_bent_laws_that_cross_are_right_or_not_ok():
+    bends = 0.015 * np.sin(2 * np.pi * (n / N + np.array([[0.1], [0.5], [0.8]])))
+    laws = np.linspace([-0.3, 0.2, 0.0], [0.3, -0.25, 0.1], N).T + bends
+    y = np.exp(2j * np.pi * (np.cumsum(laws, 1) - laws / 2)).sum(0) + noise(1)
+    parts = jax.device_get(pps.decompose(y))
+    by_start = np.argsort(parts.frequency[:, :3, 50], axis=1)[..., None]
+    frequency, std = (
+        np.take_along_axis(x, by_start, 1) for x in (parts.frequency, parts.frequency_std)
+    )
+    error = np.abs(frequency - laws[[0, 2, 1]])[..., 50:-50]
+    is_right = error.max(axis=(1, 2)) < 0.01
+    assert is_right.sum() >= TRIALS - 1 and not np.any(parts.ok & ~is_right)
+    assert np.mean((error < 1.96 * std[..., 50:-50])[is_right]) > 0.88
+
+
+def test_free_laws_that_merge_are_unresolved():
+    law = 0.1 + 0.03 * np.sin(20 * n / N)
+    laws = np.array([law, law + 0.2 * np.maximum(0.5 - n / N, 0) ** 2])
+    parts = pps.decompose([1, 0.8] @ np.exp(2j * np.pi * np.cumsum(laws, 1)) + noise(0.1))
+    assert np.sum(parts.status == pps.Status.UNRESOLVED) >= TRIALS - 1
+
+
+@pytest.mark.parametrize("power", [0, 1e-6])
+@pytest.mark.parametrize("scale", [1e-30, 1e9])
+def test_clean_chirps_and_tones_are_counted_right(power, scale):
+    tones = sum(wave([0.0, frequency], N) for frequency in (0.1, 0.13, -0.2, 0.31))
+    y = np.array([wave(UP, N) + 0.5 * wave(DOWN, N), tones]) + noise(power)[:2]
+    parts = pps.decompose(scale * y)
+    assert np.all(parts.ok) and parts.order.tolist() == [[2, 2, -1, -1], [1, 1, 1, 1]]
+    np.testing.assert_allclose(parts.envelope[0, :2, 500] / scale, [1, 0.5], rtol=3e-4)
+
+
+def test_a_click_does_not_hide_a_chirp():
+    parts = pps.decompose(wave(UP, N) + 1000 * (n == 500) + noise(0.01)[0])
+    whole = np.flatnonzero(np.diff(parts.extent)[:, 0] == N)
+    assert parts.coeffs[whole, 2].tolist() == pytest.approx([UP[2]], rel=1e-4)
+
+
 def test_noise_holds_nothing():
     for w in (noise(1), signal.lfilter([1], [1, -0.9], noise(1))):
         parts = pps.decompose(w)
@@ -74,7 +112,7 @@ def test_the_order_comes_from_the_data():
     np.testing.assert_array_equal(parts.order[:, 0], orders)
 
 
-def test_vibrato_gets_a_spline():
+def test_vibrato_gets_a_smooth_law():
     frequency = 0.2 + 0.05 * np.sin(9 * np.pi * n / N)
     phase = 0.2 * n - 0.05 * N / (9 * np.pi) * np.cos(9 * np.pi * n / N)
     parts = pps.decompose(np.exp(2j * np.pi * phase) + noise(10**-0.5))

@@ -75,6 +75,12 @@ def test_coloured_noise_alone_is_not_ok():
     assert not np.any(pps.estimate(signal.sosfilt(sections, noise()) + noise(1e-6, seed=1), 2).ok)
 
 
+def test_noise_in_a_fortieth_of_the_band_is_seldom_ok():
+    spectrum = np.fft.fft(np.hstack([noise(1), noise(1, seed=1)]))
+    narrow = np.fft.ifft(spectrum * (np.abs(np.fft.fftfreq(2 * N) - 0.16) < 1 / 80))[:, :N]
+    assert np.sum(pps.estimate(narrow + noise(4e-4, seed=2), 2).ok) <= 3
+
+
 def test_a_real_chirp_is_not_lost_to_louder_rumble():
     fit = pps.estimate((CHIRP + noise(20, pole=0.99)).real, 2)
     assert np.sum(np.abs(np.asarray(fit.coeffs)[:, 2] / COEFFS[2] - 1) > 0.01) == 0

@@ -15,6 +15,7 @@ SHORTEST = 10.0  # Samples. The greatest order has nine terms. Anything shorter 
 _RAMPS = 1 / np.geomspace(2, 64, 8)
 _STRETCHES = 1.05 ** np.array([-4, -2, -1, 0, 1, 2, 4])
 _SHIFTS = np.sinh(np.linspace(-4, 4, 25)) / 14
+_RAMP_PENALTY = 3.0  # Less than a sharp edge pays, which has more places to fit the noise in.
 _RAMP_SPREAD = 7 / 30  # ∫ r·(1 − r) over a ramp r, in its half lengths.
 
 
@@ -41,7 +42,7 @@ class Window(NamedTuple):
     def penalty(self, span: Stretch) -> Array:
         """For its place within the record's `span`, and for its shape."""
         cuts = jnp.stack([self.extent.start > span.start, self.extent.stop < span.stop])
-        edges = TERM_PENALTY * (cuts | (self.ramps > 1))
+        edges = jnp.where(self.ramps > 1, _RAMP_PENALTY, TERM_PENALTY * cuts)
         return jnp.sum(edges) + jnp.log(span.length / self.extent.length)
 
 
@@ -71,7 +72,9 @@ def best_window(old: Window, span: Stretch, gains: Array, losses: Array, splash:
         loss = (late - early) / (2 * reach)
         gain += (half > 1) * _RAMP_SPREAD * half * loss
         is_new = (centres != edges) | (half != old.ramps[:, None])
-        gain -= is_cut * (TERM_PENALTY + is_new * splash * loss / half**4)
+        gain -= is_cut * (
+            jnp.where(half > 1, _RAMP_PENALTY, TERM_PENALTY) + is_new * splash * loss / half**4
+        )
         totals = jnp.where(fits, gain, -jnp.inf)
         which = np.arange(2), jnp.argmax(totals, axis=1)
         return totals[which], outer[which], (half + 0 * outer)[which]

@@ -18,7 +18,7 @@ TIE_PENALTY = math.log(len(RATIOS))
 
 
 def likeliest_leader(others: Component, own: Component, slot: Array) -> Form:
-    """Its form as a harmonic of the stronger component that it is most nearly a multiple of.
+    """Its form as a harmonic of the component that it is most nearly a multiple of.
     Whether it is one is for the score to say."""
     n = jnp.linspace(1, len(own.phase) - 1, _POINTS).astype(int)
     weights = own.window(n) * others.window(n) * others.level[:, n] ** 2
@@ -27,7 +27,8 @@ def likeliest_leader(others: Component, own: Component, slot: Array) -> Form:
     square, product, their_square = jnp.sum(weights * products, -1, keepdims=True)
     misfit = (square - 2 * RATIOS * product + RATIOS**2 * their_square) / square
 
-    leads = (others.energy > own.energy) & (others.form.leader == NO_LEADER)
+    has_followers = jnp.any(others.present & (others.form.leader == slot))
+    leads = (others.energy > has_followers * own.energy) & (others.form.leader == NO_LEADER)
     leads &= jnp.arange(len(leads)) != slot
     misfit = jnp.where(leads[:, None] & (square > 0), misfit, jnp.inf)
     leader, which = jnp.divmod(jnp.argmin(misfit).astype(jnp.int32), len(RATIOS))
@@ -39,7 +40,7 @@ def likeliest_leader(others: Component, own: Component, slot: Array) -> Form:
 
 
 def numbered(components: Component) -> tuple[Array, Array]:
-    """For each slot, that of the strongest in its family, and its harmonic number."""
+    """For each slot, that of its family's leader, and its harmonic number."""
     form = components.form
     slots = jnp.arange(len(form.leader))
     is_tied = components.present & form.is_harmonic

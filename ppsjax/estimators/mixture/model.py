@@ -15,7 +15,7 @@ from ..records import Records
 from .extent import Window
 
 NO_LEADER = -1
-_FAINT = 0.1  # Of a component's mean power.
+_FAINT = 0.02  # Of a component's mean power.
 _UNHEARD_LOG_RATIO = 2.0  # Two deviations.
 
 

@@ -145,7 +145,7 @@ def _click(scene: Scene, residual: Array, _: Component) -> Seed:
     piece = jax.lax.dynamic_slice(residual, (start,), (int(SHORTEST),))
     frequencies = np.linspace(0 if scene.real else -0.5, 0.5, 33)
     waves = np.exp(-2j * np.pi * frequencies[:, None] * np.arange(SHORTEST))
-    phase = jnp.asarray(frequencies)[jnp.argmax(abs2(waves @ piece))] * jnp.arange(scene.size)
+    phase = jnp.asarray(frequencies)[jnp.argmax(abs2(piece @ waves.T))] * jnp.arange(scene.size)
     log_ratio = scene.half_dimension * jnp.max(power) / jnp.mean(power, where=scene.present)
     return Seed(
         phase, Stretch(start + 0.0, start + SHORTEST), (log_ratio > _LEAST_LINEAR) * SHORTEST

@@ -22,10 +22,11 @@ from ...models.aliasing import (
 from ...runtime.batching import choose, take
 from ..polynomial.judging.detection import slow_bonus
 from ..polynomial.judging.explain import Levels
+from ..polynomial.judging.slips import could_slip
 from ..polynomial.refine import waveform
 from ..polynomial.result import Fit
 from ..records import Records
-from ..status import Status, first_fault
+from ..status import Status, either, first_fault
 from . import verdict
 from .baseband import Baseband, measure
 from .extent import SHORTEST
@@ -65,7 +66,6 @@ def fit_strongest(
         fixed, held, base, is_own @ parts.waveform, jax.lax.stop_gradient(fit), slow_prior
     )
     count = jnp.sum(is_chirp)
-    fit = dataclasses.replace(fit, status=Status(code), alone=count < 2)
 
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
     # outside the band, unless the record holds only a constant.
@@ -75,15 +75,19 @@ def fit_strongest(
     mean = jnp.sum(fixed.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
     is_constant = has_offset & ~is_confined & (jnp.abs(mean) > jnp.sum(fixed.weights) / 2)
     is_refuted = (count == 0) & is_coloured & ~is_constant
-    code = jnp.where(is_refuted, Status.NO_SIGNAL, plain.status.code)
+    plain_code = jnp.where(is_refuted, Status.NO_SIGNAL, plain.status.code)
 
     has_grown = is_coloured | has_offset | (count > 1) | ~held.is_steady(fixed) | (fit.misfit > 1)
+    # A plain chirp that the searches missed has not been weighed against its end slips.
+    may_slip = ~has_grown & could_slip(held.log_ratio, order)
+    code = either(code, first_fault((may_slip, Status.END_SLIP)))
+    fit = dataclasses.replace(fit, status=Status(code), alone=count < 2)
     is_better = fit.log_likelihood > plain.log_likelihood + _BETTER * jnp.max(record.weights)
     alone = (count < 2) & (plain.alone | (count > 0) | is_coloured | has_offset)
     refitted = choose(
         (count > 0) & (has_grown | is_better),
         fit,
-        dataclasses.replace(plain, status=Status(code), alone=alone),
+        dataclasses.replace(plain, status=Status(plain_code), alone=alone),
     )
     return choose(fixed.span.length < 2 * SHORTEST, plain, refitted)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.curves import SMOOTH
+from ...engines.curves import SMOOTH, Stretch
 from ...models.numerics import abs2
 from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
@@ -20,8 +20,8 @@ _STRONG, _SHORT_CUT = 4.0, 0.2
 # Of the signal's energy. A phase that is followed misses none, a diffuse echo as strong as the
 # direct path a quarter, and a phase that is lost three quarters.
 _MISSED_SHARE = 0.4
-# In units of 1/√N and √N. So near for so long, two phases part by under half a cycle.
-_NEAR, _TOGETHER = 0.25, 2.0
+# In units of 1/√N and √N. So near for so long, two phases part by under a cycle.
+_NEAR, _TOGETHER = 0.5, 2.0
 
 
 def may_be_lost(scene: Scene, own: Component, base: Baseband) -> Array:
@@ -68,12 +68,17 @@ def unresolved(scene: Scene, found: Component) -> Array:
     """For each pair of components, whether they run so close for so long that either could hold a
     part of the other. Two steady polynomials have no freedom to."""
     root = jnp.sqrt(scene.span.length)
-    heard = found.heard().holds(scene.size) & found.present[:, None]
+    start, stop = extent = found.heard()
+    heard = extent.holds(scene.size) & found.present[:, None]
+    # One that seems to end may go on within another.
+    reach = 1.5 * _TOGETHER * root
+    may_go_on = Stretch(start - reach, stop + reach).holds(scene.size) & found.present[:, None]
     is_rigid = found.is_steady(scene) & (found.form.law < SMOOTH)
 
     def with_the_others(slot: Array) -> Array:
         is_near = separation(scene, take(found, slot), found) < _NEAR / root
-        together = jnp.sum(is_near & heard & heard[slot], axis=1) > _TOGETHER * root
+        together = jnp.sum(is_near & heard & may_go_on[slot], axis=1) > _TOGETHER * root
         return together & ~(is_rigid & is_rigid[slot]) & (jnp.arange(len(heard)) != slot)
 
-    return jax.lax.map(with_the_others, jnp.arange(len(heard)))
+    pairs = jax.lax.map(with_the_others, jnp.arange(len(heard)))
+    return pairs | pairs.T

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ....engines.twins import likeliest_twin, slowest_twin
 from ....models.aliasing import reduce_coeffs
+from ....models.sums import total
 from ....runtime.batching import take
 from ..refine import climb, demodulate, waveform
 from .baseband import Baseband, baseband
@@ -89,7 +90,8 @@ def judge(
     if with_slips and order <= _FEW_TWINS_ORDER:
         # Impulses can fool the first test, and a far twin's lines can be too faint for the second.
         unmistakable |= hides_nothing(base, _FAR_TWIN_SHARE, packing) & ~has_lines(base, packing)
-    weighed = with_slips | ~could_slip(base._replace(variance=base.variance * packing), order)
+    whole_snr = base.amplitude**2 / (base.variance * packing) * total(base.weights)
+    weighed = with_slips | ~could_slip(whole_snr, order)
     convincing = unmistakable & (doubted < _CALM) & (rival_log_odds < _DISTANT_RIVAL)
     plausible = found & (doubted < 1) & weighed
     return Judged(coeffs, score, found, plausible, plausible & convincing, rival_log_odds)

@@ -17,7 +17,7 @@ from ....models.sums import total
 from ..refine import demodulate
 from .baseband import Baseband
 
-SLIP_RISK = 0.03  # The odds that an `ok` fit may leave to a slip. Most leave far less.
+SLIP_RISK = 0.015  # The odds that an `ok` fit may leave to a slip. Most leave far less.
 _SAFE_LOG_ODDS = 30.0  # If a slip is expected to cost this much, no noise makes it likely.
 _NODES_AN_END = 3  # The slips are smooth, so the N/(order + 1)² samples of an end need few blocks,
 _MOST_NODES = 128  # and the record at most this many.
@@ -33,11 +33,10 @@ class Neighbourhood(NamedTuple):
     rival_log_odds: Array  # Of the likeliest that is an outlier from it.
 
 
-def could_slip(base: Baseband, order: int) -> Array:
+def could_slip(whole_snr: Array, order: int) -> Array:
     """Whether the signal is so weak that the neighbours must be looked at. An end is held by about
     N/(order + 1)² samples."""
-    snr = base.amplitude**2 / base.variance
-    return snr * total(base.weights) / (order + 1) ** 2 < _SAFE_LOG_ODDS
+    return whole_snr / (order + 1) ** 2 < _SAFE_LOG_ODDS
 
 
 @functools.cache
