@@ -76,11 +76,12 @@ def test_bent_laws_that_cross_are_right_or_not_ok():
     assert np.mean((error < 1.96 * std[..., 50:-50])[is_right]) > 0.88
 
 
-def test_free_laws_that_merge_are_unresolved():
+def test_free_laws_that_run_close_are_not_two_ok_components():
     law = 0.1 + 0.03 * np.sin(20 * n / N)
-    laws = np.array([law, law + 0.2 * np.maximum(0.5 - n / N, 0) ** 2])
+    laws = np.array([law, law + 0.02 * (1 - n / N) ** 2 + 0.004])
     parts = pps.decompose([1, 0.8] @ np.exp(2j * np.pi * np.cumsum(laws, 1)) + noise(0.1))
-    assert np.sum(parts.status == pps.Status.UNRESOLVED) >= TRIALS - 1
+    several = np.asarray(parts.count) > 1
+    assert several.any() and set(parts.status[several].name) == {"UNRESOLVED"}
 
 
 @pytest.mark.parametrize("power", [0, 1e-6])

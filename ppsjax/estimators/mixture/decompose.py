@@ -28,6 +28,7 @@ from .search import search
 
 MOST_COMPONENTS = 16
 _SHORTEST = 32  # Samples. The spectrogram's shortest window is a quarter of this.
+_RINGING = 1e-4  # Of its power: what lowering the rate of a sharp pulse leaves at the edges.
 
 
 class _Request(eqx.Module):
@@ -129,4 +130,5 @@ def decompose_near(y: Array, guess: Seed, least_degree: Parameter, order: int | 
     record = prepare(y, GaussianNoise(), None, None, least=_SHORTEST // 2)
     degrees = (least_degree, SMOOTH) if order is None else (order, order)
     scene = Scene.of(record, band_or_all(None), degrees, whitens=False, offsets=False)
+    scene = dataclasses.replace(scene, least_noise=_RINGING)
     return as_parts(record, scene, search(scene, 2, NEAR_A_GUESS, guess), 2, order)

@@ -69,7 +69,6 @@ def likeliest(
         law=rows[1 + kind],
         leader=jnp.where(kind > 0, candidate.leader, NO_LEADER),
         ratio=jnp.where(kind == 2, 1, candidate.ratio),
-        is_harmonic=(kind == 1) & candidate.is_harmonic,
     )
     return form, least[0] + least[1 + kind]
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,39 +15,50 @@ RATIOS = np.unique(np.arange(1, _HIGHEST + 1)[:, None] / np.arange(1, _HIGHEST_L
 RATIOS = RATIOS[RATIOS != 1]
 _POINTS = 64  # At which two frequencies are compared.
 _MISTUNING = 0.02  # RMS. Neighbouring ratios are 6% apart or more.
+_UNSWEPT_SHARE = 0.05  # Of the variance of a frequency, that a multiple of its kin's may leave.
 TIE_PENALTY = math.log(len(RATIOS))
 
 
-def likeliest_leader(others: Component, own: Component, slot: Array) -> Form:
-    """Its form as a harmonic of the component that it is most nearly a multiple of.
-    Whether it is one is for the score to say."""
+def _misfits(others: Component, own: Component) -> tuple[Array, Array]:
+    """How far its frequency is from each multiple of each other's, and from its own mean there.
+    Both are mean squares, over that of the frequency."""
     n = jnp.linspace(1, len(own.phase) - 1, _POINTS).astype(int)
-    weights = own.window(n) * others.window(n) * others.level[:, n] ** 2
+    weights = own.envelope()[n] * others.envelope()[:, n]
     mine, theirs = (x.phase[..., n] - x.phase[..., n - 1] for x in (own, others))
-    products = jnp.stack([0 * theirs + mine**2, mine * theirs, theirs**2])
-    square, product, their_square = jnp.sum(weights * products, -1, keepdims=True)
-    misfit = (square - 2 * RATIOS * product + RATIOS**2 * their_square) / square
+    products = jnp.stack(jnp.broadcast_arrays(1, mine, mine**2, mine * theirs, theirs**2))
+    mass, total, square, product, their_square = jnp.sum(weights**2 * products, -1, keepdims=True)
+    misfits = (square - 2 * RATIOS * product + RATIOS**2 * their_square) / square
+    is_heard = others.present[:, None] & (square > 0)
+    return jnp.where(is_heard, misfits, jnp.inf), 1 - total**2 / (mass * square)
 
+
+def likeliest_leader(others: Component, own: Component, slot: Array) -> Form:
+    """Its form as a follower of the component that it is most nearly a multiple of. Whether it is
+    one is for the score to say."""
     has_followers = jnp.any(others.present & (others.form.leader == slot))
     leads = (others.energy > has_followers * own.energy) & (others.form.leader == NO_LEADER)
     leads &= jnp.arange(len(leads)) != slot
-    misfit = jnp.where(leads[:, None] & (square > 0), misfit, jnp.inf)
-    leader, which = jnp.divmod(jnp.argmin(misfit).astype(jnp.int32), len(RATIOS))
-    return own.form._replace(
-        leader=jnp.where(jnp.min(misfit) < jnp.inf, leader, NO_LEADER),
-        ratio=jnp.asarray(RATIOS)[which],
-        is_harmonic=jnp.min(misfit) < _MISTUNING**2,
-    )
+    misfits = jnp.where(leads[:, None], _misfits(others, own)[0], jnp.inf)
+    leader, which = jnp.divmod(jnp.argmin(misfits).astype(jnp.int32), len(RATIOS))
+    leader = jnp.where(jnp.min(misfits) < jnp.inf, leader, NO_LEADER)
+    return own.form._replace(leader=leader, ratio=jnp.asarray(RATIOS)[which])
 
 
 def numbered(components: Component) -> tuple[Array, Array]:
-    """For each slot, that of its family's leader, and its harmonic number."""
-    form = components.form
-    slots = jnp.arange(len(form.leader))
-    is_tied = components.present & form.is_harmonic
-    leader = jnp.where(is_tied, form.leader, slots)
-    ratio = jnp.where(is_tied, form.ratio, 1)
-    leader, ratio = leader[leader], ratio * ratio[leader]  # A leader may since have been tied.
+    """For each slot, that of the strongest in its family, and its harmonic number. Two steady tones
+    are often near some ratio by chance, so kin must be tied, or sweep alike."""
+    slots, tie = jnp.arange(len(components.energy)), components.form.leader
+    misfits, sweeps = jax.vmap(_misfits, (None, 0))(components, components)
+    misfit = jnp.min(misfits, axis=-1)
+    law = jnp.where(tie == NO_LEADER, slots, tie)
+    are_alike = (law[:, None] == law) | (misfit < _UNSWEPT_SHARE * sweeps[..., 0])
+    are_kin = (
+        are_alike & (misfit < _MISTUNING**2) & (components.energy > components.energy[:, None])
+    )
+    has_kin = components.present & jnp.any(are_kin, axis=1)
+    leader = jnp.where(has_kin, jnp.argmax(are_kin * components.energy, axis=1), slots)
+    ratio = jnp.where(has_kin, jnp.asarray(RATIOS)[jnp.argmin(misfits[slots, leader], axis=-1)], 1)
+    leader, ratio = leader[leader], ratio * ratio[leader]
 
     # The leader's number is the lowest that makes the most of its family's numbers whole.
     numbers = np.arange(1, _HIGHEST_LEADER + 1)[:, None] * ratio

@@ -30,6 +30,8 @@ class Scene(eqx.Module):
     degrees: Array  # The least and the greatest that a phase may have. The latter may be `SMOOTH`.
     offsets: Array  # A constant may be set aside.
     whitens: bool = eqx.field(static=True)  # The colour of the noise is to be estimated.
+    # Of the record's power. No fit is trusted beyond 70 dB, so that rounding is never a signal.
+    least_noise: float = eqx.field(static=True, default=1e-7)
 
     @staticmethod
     def of(
@@ -77,7 +79,6 @@ class Form(NamedTuple):
     law: Array
     leader: Array  # The slot of the component whose law it follows, or `NO_LEADER`.
     ratio: Array  # Of its modulation to the leader's.
-    is_harmonic: Array  # The frequencies themselves are in that ratio.
 
 
 class Law(NamedTuple):
@@ -105,7 +106,7 @@ class Component(NamedTuple):
     def absent(scene: Scene) -> "Component":
         zero, row, terms = jnp.zeros(()), jnp.int32(0), terms_for(scene.size)
         curve, amounts = jnp.zeros(scene.size), jnp.zeros(terms)
-        form = Form(row, row, jnp.int32(NO_LEADER), zero + 1, jnp.array(False))
+        form = Form(row, row, jnp.int32(NO_LEADER), zero + 1)
         law = Law(jnp.eye(terms), amounts, amounts, amounts)
         window = Window.sharp(Stretch(zero, zero))
         return Component(curve, curve, jnp.zeros_like(scene.y), window, form, law, zero, zero)

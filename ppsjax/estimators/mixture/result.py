@@ -147,7 +147,8 @@ def as_parts(
     found = mixture.components
     ranked = jnp.argsort(-jax.lax.stop_gradient(found.energy))[:components]
     kept, laws, (leader, harmonic) = take(
-        (found, _laws(scene, found, order), harmonics.numbered(found)), ranked
+        (found, _laws(scene, found, order), harmonics.numbered(jax.lax.stop_gradient(found))),
+        ranked,
     )
     present = kept.present & (record.fault == Status.OK)
     first_of_family = jnp.argmax(leader[:, None] == leader, axis=1)

@@ -19,16 +19,14 @@ from .model import Background, Component, Mixture, Scene
 
 COMPONENT_PENALTY = -math.log(FALSE_ALARM)  # For there being one at all.
 _OFFSET_PENALTY = 10.5  # White noise gives such a mean about once in 30,000 records.
-# No fit is trusted beyond 70 dB under the record's power, which keeps rounding from passing for a
-# signal. Colour reaches 60 dB under it, or it would predict a clean tone as well as a tone does.
-_LEAST_NOISE = 1e-7
+# Of the record's power. Any lower, and colour would predict a clean tone as well as a tone does.
 _LEAST_INNOVATION = 1e-6
 
 
 def least_noise(scene: Scene, coloured: ArrayLike) -> Array:
     """The least variance of the noise's innovations."""
     power = jnp.sum(scene.weights * abs2(scene.y)) / jnp.sum(scene.weights)
-    return jnp.where(coloured, _LEAST_INNOVATION, _LEAST_NOISE) * power + 1e-30
+    return jnp.where(coloured, _LEAST_INNOVATION, scene.least_noise) * power + 1e-30
 
 
 def _colour(scene: Scene, residual: Array) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...engines.curves import SMOOTH
@@ -34,12 +35,15 @@ from .intervals import polynomial_of
 from .model import Component, Mixture, Scene
 from .proposals import AFTER_SEARCHES, Seed
 from .refit import Effort, differentiable, refit
-from .score import noise_model
+from .score import noise_model, scored
 from .search import search
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
-_BETTER = 3.0  # In log likelihood: more than the same peak, polished twice, can differ by.
+# The louder is the chirp, unless the other stands this many times as clear of the noise near it, as
+# it does beside a burst of rumble.
+_CLEARER = 5.0
+_BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
 
 def fit_strongest(
@@ -53,10 +57,10 @@ def fit_strongest(
     phase = phase_of(searched, jnp.arange(scene.size, dtype=float))
     found, _ = search(fixed, _SLOTS, AFTER_SEARCHES, Seed(phase, fixed.span, 2 * fixed.span.length))
 
-    # A burst of rumble may be louder, and a faint harmonic may stand clearer of the noise near it.
     parts = found.components
     is_chirp = parts.present & (parts.extent.length >= SHORTEST)
-    slot = jnp.argmax(is_chirp * parts.energy * parts.log_ratio)
+    clarity = is_chirp * parts.log_ratio
+    slot = jnp.argmax((_CLEARER * clarity > jnp.max(clarity)) * parts.energy)
     # A component that cannot be told from it is its echo, which must widen the intervals.
     is_own = verdict.unresolved(fixed, parts)[slot].at[slot].set(True)
     mixture, base = _as_polynomial(fixed, found, slot, is_own, phase)
@@ -95,8 +99,9 @@ def fit_strongest(
 def _as_polynomial(
     scene: Scene, found: Mixture, slot: Array, is_own: Array, searched: Array
 ) -> tuple[Mixture, Baseband]:
-    """One polynomial in place of the components that are its own. A free law may have slipped a
-    cycle in a fade, so the fit starts from the `searched` phase too."""
+    """One polynomial in place of the components that are its own. The colour was fitted beside a
+    free law, and may mislead one that misfits; and a free law may have slipped a cycle in a fade.
+    So it is also fitted in white noise, from that law and from the `searched` phase."""
     parts, background = found.components, found.background
     parts = parts._replace(
         waveform=~is_own[:, None] * parts.waveform, energy=~is_own * parts.energy
@@ -104,15 +109,23 @@ def _as_polynomial(
     scene = eqx.tree_at(lambda scene: scene.degrees, scene, scene.degrees[0].repeat(2))
     effort = Effort(free=_ROUNDS, tolerance=0)
 
-    def fitted_from(phase: Array) -> tuple[tuple[Mixture, Baseband], Array]:
-        start = found._replace(components=parts._replace(phase=parts.phase.at[slot].set(phase)))
-        own = refit(scene, start, slot, effort, background.lags, ties=False)
-        base = measure(scene, background, start.target(scene, slot), own, background.lags)
-        gain = own.envelope() @ (base.along + base.info * own.envelope() / 2)
-        return (start.with_component(slot, own), base), gain - own.penalty
+    def fitted_from(start: tuple[Array, Array]) -> tuple[Mixture, Array]:
+        phase, in_colour = start
+        noise = background._replace(
+            lags=in_colour * background.lags, reflections=in_colour * background.reflections
+        )
+        mixture = found._replace(
+            components=parts._replace(phase=parts.phase.at[slot].set(phase)), background=noise
+        )
+        own = refit(scene, mixture, slot, effort, noise.lags, ties=False)
+        mixture = mixture.with_component(slot, own)
+        return mixture, scored(scene, mixture).score + in_colour * _BETTER
 
-    both, merits = jax.lax.map(fitted_from, jnp.stack([parts.phase[slot], searched]))
-    return take(both, jnp.nanargmax(merits))
+    phases = jnp.stack([parts.phase[slot], parts.phase[slot], searched])
+    tried, scores = jax.lax.map(fitted_from, (phases, np.array([True, False, False])))
+    best = take(tried, jnp.nanargmax(scores))
+    own, noise = take(best.components, slot), best.background
+    return best, measure(scene, noise, best.target(scene, slot), own, noise.lags)
 
 
 def _as_fit(record: Records, scene: Scene, mixture: Mixture, slot: Array, order: int) -> Fit:
