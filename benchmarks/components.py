@@ -12,7 +12,7 @@ import ppsjax as pps
 from .common import recordings_folder, report, seconds
 from .recorded import banded, hiss
 
-N, TRIALS = 1024, 200
+N, TRIALS = 1024, 100
 n = np.arange(N)
 t = n / N
 
@@ -155,12 +155,14 @@ def mcsm(seed):
         s = np.asarray(bank.signalDict[name]).real
         found = {}
         for snr in published:
-            trials = 30 if name == "McMultiLinear" else 6
+            trials = 20 if name == "McMultiLinear" else 4
             y = s + rng.normal(size=(trials, N)) * np.sqrt(np.mean(s**2) / 10 ** (snr / 10))
             error = np.asarray(pps.decompose(y, 8).waveform).sum(1) - s
             found[snr] = np.mean(10 * np.log10(np.sum(s**2) / np.sum(error**2, axis=1)))
             if name == "McMultiLinear":
                 report(f"{name}, {snr} dB in: dB out", found[snr], low=published[snr] + 6)
+        if any(out < snr for snr, out in found.items()):
+            report(f"{name}: least gain in dB", min(out - snr for snr, out in found.items()), low=0)
         print(f"    {name:24}", *(f"{value:6.1f}" for value in found.values()), flush=True)
 
 

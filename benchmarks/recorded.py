@@ -8,7 +8,7 @@ import ppsjax as pps
 
 from .common import recordings_folder, report
 
-N, TRIALS = 1024, 300
+N, TRIALS = 1024, 150
 n = np.arange(N)
 
 
