@@ -206,7 +206,7 @@ def ridges(seed):
     def vncmd(y, power):
         start = truth + rng.uniform(-0.01, 0.01, (2, 1))
         method = VNCMD(start * N, fs=N, alpha=5e-6, beta=1e-6, var=power, tol=1e-7)
-        return np.asarray(method.fit_transform(y, return_all=True)[1]).reshape(2, N) / N
+        return np.asarray(method.fit_transform(y)[1]) / N
 
     for snr in (10, 0):
         power = 10 ** (-snr / 10)

@@ -10,7 +10,7 @@ from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
 from ..polynomial.judging.rivals import likely_twin
 from .baseband import Baseband
-from .model import Component, Scene
+from .model import NO_LEADER, Component, Scene
 from .moves import separation
 
 _LOST_LOG_ODDS = 3.0  # One in twenty, as the intervals allow.
@@ -66,7 +66,8 @@ def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Arr
 
 def unresolved(scene: Scene, found: Component) -> Array:
     """For each pair of components, whether they run so close for so long that either could hold a
-    part of the other. Two steady polynomials have no freedom to."""
+    part of the other. Two steady polynomials have no freedom to. Nor has a cubic, which
+    carries on through the other, if both envelopes are level."""
     root = jnp.sqrt(scene.span.length)
     start, stop = extent = found.heard()
     heard = extent.holds(scene.size) & found.present[:, None]
@@ -74,11 +75,16 @@ def unresolved(scene: Scene, found: Component) -> Array:
     reach = 1.5 * _TOGETHER * root
     may_go_on = Stretch(start - reach, stop + reach).holds(scene.size) & found.present[:, None]
     is_rigid = found.is_steady(scene) & (found.form.law < SMOOTH)
+    is_level = found.form.envelope == 0
+    is_cubic = (found.form.law <= 3) & (found.form.leader == NO_LEADER)
 
     def with_the_others(slot: Array) -> Array:
         is_near = separation(scene, take(found, slot), found) < _NEAR / root
         together = jnp.sum(is_near & heard & may_go_on[slot], axis=1) > _TOGETHER * root
-        return together & ~(is_rigid & is_rigid[slot]) & (jnp.arange(len(heard)) != slot)
+        are_apart = is_level & is_level[slot] & (is_cubic | is_cubic[slot])
+        return (
+            together & ~are_apart & ~(is_rigid & is_rigid[slot]) & (jnp.arange(len(heard)) != slot)
+        )
 
     pairs = jax.lax.map(with_the_others, jnp.arange(len(heard)))
     return pairs | pairs.T
