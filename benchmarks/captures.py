@@ -9,7 +9,7 @@ from scipy import signal
 
 import ppsjax as pps
 from ppsjax.events import detector
-from ppsjax.events.tracks import tracks_of
+from ppsjax.events.ridges import ridges_of
 
 from .common import in_fresh_process, recordings_folder, report
 from .recorded import hiss, room_law
@@ -70,7 +70,7 @@ def nights(seed):
 
 
 def false_alarms(seed):
-    """How often the detector marks noise, counted in stretches of 2,048 samples."""
+    """How often the detector finds a ridge in noise."""
     rng = np.random.default_rng(seed)
     size, blocks = detector.BLOCK + 2 * detector.MARGIN, 400
     draws = {
@@ -79,10 +79,8 @@ def false_alarms(seed):
     }
     for name, draw in draws.items():
         found = [detector.detect(draw(), 0, (-0.5, 0.5)).peaks for _ in range(blocks)]
-        marks = sum(len(np.unique(peaks.sample // 2048)) for peaks in found)
-        tracks = sum(len(tracks_of(peaks)) for peaks in found)
-        report(f"{name}: marks in a million samples", marks / blocks / detector.BLOCK * 1e6)
-        report(f"  tracks in all {blocks * detector.BLOCK:,} samples", tracks)
+        ridges = sum(len(ridges_of(peaks)) for peaks in found)
+        report(f"{name}: ridges in {blocks * detector.BLOCK:,} samples", ridges)
 
 
 def radar(seed):

@@ -1,35 +1,18 @@
-"""A sweep in a room. Where its echoes outweigh it they drag the fit behind it, never ahead."""
+"""A long sweep in a room. Where its echoes outweigh it they drag its track behind, never ahead."""
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Legendre
 
-from .baseband import Chirp
+from .chirp import Track
 
 _POINTS = 256
-_SWEEPING = 0.7  # The least correlation of frequency with time. Nine octaves of a sweep give 0.83.
-_MOST_DEGREE = 2
 _ROUNDS = 30
 _AHEAD = 0.2
-# As shares of the sweep's duration: half of the fit must be this near to a plain law,
-_ON_TIME = 0.003
-_LATEST = 0.05  # and nearly all of it this near.
-_ONE_SIDED = 2.0  # How many times as far it must stray behind as ahead.
-
-
-class DirectPath(NamedTuple):
-    """The law that a sweep follows but for its echoes."""
-
-    frequency: Callable[[np.ndarray], np.ndarray]  # At samples of the capture.
-    doubt: float  # In samples: how far the fit typically is from it.
-
-    def applied_to(self, chirp: Chirp) -> Chirp:
-        frequency = self.frequency(np.arange(chirp.start, chirp.stop))
-        std = np.abs(np.gradient(frequency)) * self.doubt
-        return chirp._replace(frequency=frequency, frequency_std=std)
+# As shares of the sweep's duration: half of the track must be this near to a plain law, and nearly
+# all of it this near.
+_ON_TIME, _LATEST = 0.003, 0.05
 
 
 def _leading_law(n: np.ndarray, values: np.ndarray, degree: int) -> Legendre:
@@ -44,25 +27,21 @@ def _leading_law(n: np.ndarray, values: np.ndarray, degree: int) -> Legendre:
     return law
 
 
-def direct_path(chirp: Chirp) -> DirectPath | None:
-    """The plain law, in linear or logarithmic frequency, that a free fit follows but for lagging
-    behind it; None for any other chirp."""
-    length = len(chirp.frequency)
-    if chirp.order >= 0 or length < _POINTS or chirp.frequency.min() <= 0:
+def direct_path(track: Track, over: Track) -> tuple[Track, float] | None:
+    """The plain law, in linear or logarithmic frequency, that a track follows but for lagging
+    behind it, `over` the samples of another; and its typical lag. None for any other track."""
+    length = len(track.frequency)
+    if track.frequency.min() <= 0:
         return None
-    at = np.linspace(0, length - 1, _POINTS).astype(int)
-    n = chirp.start + at
-    if abs(np.corrcoef(n, chirp.frequency[at])[0, 1]) < _SWEEPING:
-        return None
+    n = np.linspace(0, length - 1, _POINTS).astype(int)
     scales = ((np.asarray, np.asarray), (np.log, np.exp))
-    for degree, (warp, unwarp) in itertools.product(range(1, _MOST_DEGREE + 1), scales):
-        values = warp(chirp.frequency[at])
+    for degree, (warp, unwarp) in itertools.product((1, 2), scales):
+        values = warp(track.frequency[n])
         law = _leading_law(n, values, degree)
         slope = law.deriv()(n)
-        if slope.min() * slope.max() <= 0:
-            continue
-        lag = (law(n) - values) / slope / length
-        early, usual, late = np.percentile(lag, [5, 50, 95])
-        if usual < _ON_TIME and _ONE_SIDED * (usual - early) < late - usual < _LATEST:
-            return DirectPath(lambda n: unwarp(law(n)), usual * length)  # noqa: B023
+        if slope.min() * slope.max() > 0:
+            early, usual, late = np.percentile((law(n) - values) / slope / length, [5, 50, 95])
+            if usual < _ON_TIME and 2 * (usual - early) < late - usual < _LATEST:
+                frequency = unwarp(law(np.arange(over.start, over.stop) - track.start))
+                return over._replace(frequency=frequency), usual * length
     return None

@@ -1,6 +1,7 @@
 """What `find` returns."""
 
 import html
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -16,14 +17,14 @@ Row = dict[str, str | int | float | bool | None]
 
 COLUMNS = (
     *("file", "start", "stop", "start_s", "stop_s", "start_hz", "end_hz", "low_hz", "high_hz"),
-    *("chirp_rate_hz_per_s", "snr_db", "harmonics", "order", "ok"),
+    *("chirp_rate_hz_per_s", "snr_db", "harmonics", "order", "ok", "status", "score"),
 )
 _ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True)
 class Event:
-    """One chirp with its harmonics. Its frequencies are the fundamental's.
+    """One call, with its harmonics. Its frequencies are the fundamental's.
 
     Examples:
         >>> [field.name for field in dataclasses.fields(pps.Event)][:4]
@@ -47,9 +48,13 @@ class Event:
     order: int
     """The degree of its phase; −1 where no polynomial fits."""
     ok: bool
-    """It is more than noise, and was fitted whole."""
+    """It is more than noise, and one chirp fits the whole of it."""
     parts: "Parts" = field(repr=False)
     """Its harmonics as `decompose` gave them, with sample 0 at `start`."""
+    status: str = "OK"
+    """`LOST_LOCK` if one chirp fits only a part of it, and `WANDERS` if it is no clean chirp."""
+    score: float = math.nan
+    """Its energy over the noise about it, in dB, as a matched filter would give."""
 
     @property
     def start_s(self) -> float:
@@ -94,6 +99,7 @@ HEADER = [
     "SNR (dB)",
     "harmonics",
     "status",
+    "score",
 ]
 
 
@@ -105,7 +111,8 @@ def cells(event: Event) -> list[str]:
         *(f"{value:.6g}" for value in (event.start_hz, event.end_hz, event.chirp_rate_hz_per_s)),
         f"{event.snr_db:.1f}",
         str(event.harmonics),
-        "ok" if event.ok else "only a part",
+        "ok" if event.ok else "only a part" if event.status == "LOST_LOCK" else "not clean",
+        f"{event.score:.1f}",
     ]
 
 

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -20,20 +19,20 @@ from ..io.recording import Recording
 from ..io.selection import Reading, Selection, select
 from ..models.checks import require_integer
 from ..runtime.staging import cores
-from . import repeats
 from .baseband import Capture
-from .detector import BLOCK, MARGIN, Detection, detect
+from .calls import Call, calls_of
+from .detector import BLOCK, MARGIN, Detection, detect, scenes
 from .event import Event, Events
-from .fitting import fit_cluster
+from .fitting import event_of
+from .level import millisecond
 from .progress import progress_bar
-from .tracks import clusters
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Hertz = tuple[float | str, float | str]
 
 _MOST_WORKERS = 4  # Each holds a block's transform, or a window's fit.
-_REMEMBERED = 64  # Events with which a new one is compared, in case it was found twice.
+_RINGING = 150  # Milliseconds, after which a call masks nothing that it would matter to.
 
 
 def find(
@@ -146,14 +145,6 @@ def _in_order(
         yield waiting.popleft().result()
 
 
-def _block(capture: Capture, start: int) -> Detection:
-    low = max(start - MARGIN, capture.start)
-    high = min(start + BLOCK + MARGIN, capture.stop)
-    spare = (low - (start - MARGIN), start + BLOCK + MARGIN - high)
-    samples = np.pad(capture.load(low, high), spare, constant_values=np.nan)
-    return detect(samples, start, capture.band)
-
-
 def each_event(
     source: Source, band: Hertz | None, order: int | None, advance: Callable[[int], None]
 ) -> Iterator[Event]:
@@ -166,25 +157,26 @@ def each_event(
     limits = (0, source.rate / 2) if is_real else (-np.inf, np.inf)
     workers = min(cores(), _MOST_WORKERS)
     pool = ThreadPoolExecutor(workers)
-    recent: collections.deque[Event] = collections.deque(maxlen=_REMEMBERED)
+    ms = millisecond(source.rate, is_real)
 
-    def detections(capture: Capture) -> Iterator[Detection]:
-        starts = range(capture.start, capture.stop, BLOCK)
-        for start, found in zip(
-            starts, _in_order(pool, functools.partial(_block, capture), starts, workers)
-        ):
-            advance(min(BLOCK, capture.stop - start))
-            yield found
+    def calls(samples: range) -> Iterator[tuple[Capture, Call]]:
+        def block(start: int) -> Detection:
+            low, high = start - MARGIN, start + BLOCK + MARGIN
+            held = max(low, samples.start), min(high, samples.stop)
+            y = np.pad(source.load(*held), (held[0] - low, high - held[1]), constant_values=np.nan)
+            advance(min(BLOCK, samples.stop - start))
+            return detect(y, start, cycles)
+
+        blocks = _in_order(pool, block, samples[::BLOCK], workers)
+        for peaks, floor in scenes(blocks, quiet=max(_RINGING * ms, 2 * MARGIN)):
+            capture = Capture(source.load, samples, source.rate, order, floor)
+            yield from ((capture, call) for call in calls_of(peaks, ms))
 
     try:
-        for start, stop in source.stretches:
-            capture = Capture(source.load, start, stop, source.rate, cycles, order)
-            fit = functools.partial(fit_cluster, capture)
-            for events in _in_order(pool, fit, clusters(detections(capture)), 2 * workers):
-                for event in events:
-                    if not repeats.is_known(event, list(recent)):
-                        recent.append(event)
-                        hertz = np.clip(event.frequency_hz, *limits)
-                        yield dataclasses.replace(event, file=source.name, frequency_hz=hertz)
+        found = (call for stretch in source.stretches for call in calls(range(*stretch)))
+        for event in _in_order(pool, lambda call: event_of(*call), found, 8 * workers):
+            if event is not None:
+                hertz = np.clip(event.frequency_hz, *limits)
+                yield dataclasses.replace(event, file=source.name, frequency_hz=hertz)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

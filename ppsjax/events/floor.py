@@ -1,75 +1,39 @@
-"""The noise's power over time and frequency, from a spectrogram that also holds signals."""
+"""The noise floor, from a spectrogram that also holds signals: what is steady at each frequency,
+and what surrounds a cell for the moment. A cell must stand above both, as in a CFAR detector."""
 
 import numpy as np
-from scipy import ndimage
 
-from ..engines.chirplets import CLIP, CLIPPED_MEAN
-
-_TINY = np.float32(1e-30)
-_DEPTH = np.float32(1e-9)  # Of the loudest cell. Single precision shows nothing below.
-_EPOCHS = 16  # The floor at each frequency is that of the quietest of this many parts of a block,
-_EPOCH_FRAMES = 128
-_LEAST_EPOCHS = 5  # A sweep is at one frequency in two of them at most.
-_SUB_BANDS = 4  # raised where one of this many parts of the band is louder
-_SWELL_FRAMES = 16  # for this many frames.
-_CHANCE_SWELL = np.float32(1.15)  # What such a part of steady noise often exceeds its floor by.
-_PLAIN_SWELL = 1.5  # From here it may be a train of sweeps instead, so other rates are looked at.
-_PROBED_FRAMES = 96
-_SPARSER = 0.1  # In the mean logarithm of the power: four deviations of what noise gives.
-
-
-def _noise_level(power: np.ndarray) -> np.ndarray:
-    """The noise's mean power along the second axis, with little regard to signals that pass."""
-    level = np.exp(np.log(power).mean(axis=1, keepdims=True) + np.float32(np.euler_gamma))
-    for _ in range(3):
-        level = np.minimum(power, CLIP * level).mean(axis=1, keepdims=True) / float(CLIPPED_MEAN)
-    return level[:, 0]
-
-
-def sparsest_rate(sizes: np.ndarray, counted: np.ndarray) -> int:
-    """The row of `sizes`, (frames, rates, bins), in which most noise shows between the signals.
-    It is that of rate zero, unless sweeps follow one another so closely that they fill it."""
-    frames = np.flatnonzero(counted)
-    level = sizes.shape[1] // 2
-    if not len(frames):
-        return level
-    some = sizes[frames[:: max(len(frames) // _PROBED_FRAMES, 1)]] ** 2
-    fullness = np.log(some + _DEPTH * some.max() + _TINY).mean(axis=(0, 2))
-    fullness[level] -= _SPARSER
-    return int(np.argmin(fullness))
+_FRAMES = 512  # That are looked at. They give the floor to 7%.
+_QUIET_SHARE = 0.2  # Calls may fill a bin for all the rest of the time.
+_CENSORED = 3.0  # A cell of this many times the floor may be a signal, and is left out.
+_CENSORED_MEAN = 1 - _CENSORED / np.expm1(_CENSORED)  # Of an exponential below that.
+_DEPTH = 1e-9  # Of the loudest cell. Single precision shows nothing below.
+# Of the typical bin. Under this, a codec or a filter has emptied the band, and leaves only scraps.
+_HOLLOW = 0.25
+_NEIGHBOURS = np.r_[-11:-1, 2:12]  # In units of a stride. The nearest hold the signal's own lobe.
 
 
 def steady_floor(power: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """The noise's power in each bin, from the `counted` frames of `power`, (frames, bins). A
-    steady hum is part of it."""
-    power = power[counted] + _DEPTH * power.max() + _TINY
-    if len(power) < _LEAST_EPOCHS:
-        return np.ones(power.shape[1], np.float32)
-    epochs = int(np.clip(len(power) // _EPOCH_FRAMES, _LEAST_EPOCHS, _EPOCHS))
-    size = len(power) // epochs
-    levels = _noise_level(power[: epochs * size].reshape(epochs, size, -1))
-    # A part's level is noisy, and the least is about 2.5 of its deviations low.
-    quietest = levels.min(axis=0) * np.float32(1 + 5 / size**0.5)
-    return np.minimum(np.median(levels, axis=0), quietest)
+    """The noise's power at each rate and bin, from the `counted` frames. A hum is part of it."""
+    frames = np.flatnonzero(counted)
+    if not len(frames):
+        return np.ones(power.shape[1:], np.float32)
+    some = power[frames[:: max(len(frames) // _FRAMES, 1)]]
+    level = np.sort(some, axis=0)[int(_QUIET_SHARE * len(some))] / -np.log1p(-_QUIET_SHARE)
+    for _ in range(3):
+        is_noise = some <= np.float32(_CENSORED * level)
+        level = np.sum(some * is_noise, axis=0) / np.sum(is_noise, axis=0) / _CENSORED_MEAN
+    least = _HOLLOW * np.median(level) + _DEPTH * some.max()
+    return np.maximum(level, least).astype(np.float32)
 
 
-def swell(sizes: np.ndarray, steady: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """How far the noise about each cell is above its `steady` floor, as in a gust or a rustle:
-    (frames, bins). `steady` is (rates, bins). Noise is loud at every rate, and sweeps are not."""
-    frames, rates, bins = sizes.shape
-    width = bins // _SUB_BANDS
-    tiles = np.pad(np.arange(frames), (0, -frames % _SWELL_FRAMES), mode="reflect")
-    tiles = tiles.reshape(-1, _SWELL_FRAMES)
-
-    def levels(tiles: np.ndarray, rate: int) -> np.ndarray:
-        ratio = sizes[tiles, rate] ** 2 / steady[rate] + _TINY
-        ratio[~counted[tiles]] = 1  # Missing frames stand at the steady floor.
-        ratio = ratio.reshape(-1, _SWELL_FRAMES, _SUB_BANDS, width).swapaxes(1, 2)
-        return _noise_level(ratio.reshape(-1, _SWELL_FRAMES * width)).reshape(-1, _SUB_BANDS)
-
-    level = levels(tiles, rates // 2)
-    loud = np.flatnonzero(level.max(axis=1) > _PLAIN_SWELL)
-    least = np.min([levels(tiles[loud], rate) for rate in range(rates)], axis=0)
-    level[loud] = np.minimum(level[loud], least * _CHANCE_SWELL)
-    level = ndimage.maximum_filter1d(np.maximum(level / _CHANCE_SWELL, 1), 3, axis=0)
-    return level.repeat(_SWELL_FRAMES, axis=0).repeat(width, axis=1)[:frames]
+def swell(ratio: np.ndarray, frame: np.ndarray, rate: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """How far the noise about some cells is above its steady floor, as in a click, a gust or a
+    rustle. `ratio` is every cell's power over that floor."""
+    frames, _, size = ratio.shape
+    stride = round((size / 64) ** 0.5 + 0.2)
+    rows = np.clip(frame[:, None] + np.arange(-1, 2), 0, frames - 1)
+    columns = size - 1 - np.abs(size - 1 - np.abs(bins[:, None] + stride * _NEIGHBOURS))
+    around = ratio[rows[:, :, None], rate[:, None, None], columns[:, None]]
+    around = np.sort(around.reshape(len(frame), 3 * len(_NEIGHBOURS)))
+    return np.maximum(around[:, around.shape[1] // 2] / np.log(2), 1)

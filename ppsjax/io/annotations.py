@@ -1,7 +1,8 @@
 """Tables of events, in our formats and in those of audio editors.
 
 A table's format version is its header. Raven's version 1 ends at "Begin File", and version 2 adds
-two columns. An event is a mapping with the keys of `ppsjax find --json`.
+two columns. The CSV's version 1 ends at "ok", and version 2 adds the status and the score.
+An event is a mapping with the keys of `ppsjax find --json`.
 """
 
 import contextlib
@@ -35,6 +36,7 @@ _RAVEN_1 = (
     *("Low Freq (Hz)", "High Freq (Hz)", "Annotation", "Begin File"),
 )
 _RAVEN_2 = (*_RAVEN_1, "Begin Path", "File Offset (s)")
+_CSV_1 = 14  # Columns, up to "ok".
 _LEAST_HEIGHT = 0.001  # In Hz. Raven's boxes need a height, which a pure tone does not have.
 
 
@@ -112,7 +114,7 @@ class _Csv(Table):
 
     @staticmethod
     def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return next(lines) == ",".join(columns)
+        return tuple(next(lines).split(",")) in (columns, columns[:_CSV_1])
 
     def _write(self, row: Row) -> None:
         # Times keep all their digits, which a night's recording needs.

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from ...engines.curves import SMOOTH
 from ...engines.peak import band_or_all
-from ...models.checks import Parameter, require_integer
+from ...models.checks import require_integer
 from ...models.noise import AbstractNoise, GaussianNoise, require_noise
 from ...runtime.batching import one_by_one
 from ...runtime.compiling import compiled
@@ -124,11 +124,10 @@ def _decompose(inputs: Inputs, request: _Request) -> Parts:
 
 
 @compiled
-def decompose_near(y: Array, guess: Seed, least_degree: Parameter, order: int | None) -> Parts:
-    """The parts of one complex record in white noise: the chirp that is roughly known, and
-    whatever would disturb it most."""
+def decompose_near(y: Array, guess: Seed, degrees: Array, order: int | None) -> Parts:
+    """The one chirp that is roughly known, in a complex record in white noise. Its phase has a
+    degree between the two `degrees`."""
     record = prepare(y, GaussianNoise(), None, None, least=_SHORTEST // 2)
-    degrees = (least_degree, SMOOTH) if order is None else (order, order)
     scene = Scene.of(record, band_or_all(None), degrees, whitens=False, offsets=False)
     scene = dataclasses.replace(scene, least_noise=_RINGING)
-    return as_parts(record, scene, search(scene, 2, NEAR_A_GUESS, guess), 2, order)
+    return as_parts(record, scene, search(scene, 1, NEAR_A_GUESS, guess), 1, order)

@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from .model import NO_LEADER, Component, Form
 
-_HIGHEST_LEADER = 4  # The highest harmonic that the strongest of a family is taken to be,
-_HIGHEST = 8  # and that any member is.
-RATIOS = np.unique(np.arange(1, _HIGHEST + 1)[:, None] / np.arange(1, _HIGHEST_LEADER + 1))
+HIGHEST_LEADER = 4  # The highest harmonic that the strongest of a family is taken to be,
+HIGHEST = 8  # and that any member is.
+RATIOS = np.unique(np.arange(1, HIGHEST + 1)[:, None] / np.arange(1, HIGHEST_LEADER + 1))
 RATIOS = RATIOS[RATIOS != 1]
 _POINTS = 64  # At which two frequencies are compared.
-_MISTUNING = 0.02  # RMS. Neighbouring ratios are 6% apart or more.
+MISTUNING = 0.02  # RMS. Neighbouring ratios are 6% apart or more.
 _UNSWEPT_SHARE = 0.05  # Of the variance of a frequency, that a multiple of its kin's may leave.
 TIE_PENALTY = math.log(len(RATIOS))
 
@@ -52,16 +52,14 @@ def numbered(components: Component) -> tuple[Array, Array]:
     misfit = jnp.min(misfits, axis=-1)
     law = jnp.where(tie == NO_LEADER, slots, tie)
     are_alike = (law[:, None] == law) | (misfit < _UNSWEPT_SHARE * sweeps[..., 0])
-    are_kin = (
-        are_alike & (misfit < _MISTUNING**2) & (components.energy > components.energy[:, None])
-    )
+    are_kin = are_alike & (misfit < MISTUNING**2) & (components.energy > components.energy[:, None])
     has_kin = components.present & jnp.any(are_kin, axis=1)
     leader = jnp.where(has_kin, jnp.argmax(are_kin * components.energy, axis=1), slots)
     ratio = jnp.where(has_kin, jnp.asarray(RATIOS)[jnp.argmin(misfits[slots, leader], axis=-1)], 1)
     leader, ratio = leader[leader], ratio * ratio[leader]
 
     # The leader's number is the lowest that makes the most of its family's numbers whole.
-    numbers = np.arange(1, _HIGHEST_LEADER + 1)[:, None] * ratio
+    numbers = np.arange(1, HIGHEST_LEADER + 1)[:, None] * ratio
     is_whole = jnp.abs(numbers - jnp.rint(numbers)) < 1e-6
     own = jnp.argmax(jnp.sum(is_whole[:, None] & (leader[:, None] == leader), axis=-1), axis=0)
     belongs = is_whole[own, slots]

@@ -59,7 +59,7 @@ BLIND = (
     Proposal(LINEAR, 2, is_spare=True),
 )
 AFTER_SEARCHES = (Proposal(GIVEN, RIGID), Proposal(GIVEN, SMOOTH), *_RIDGES)
-NEAR_A_GUESS = (Proposal(GIVEN, SMOOTH), Proposal(MEDIUM, SMOOTH))
+NEAR_A_GUESS = (Proposal(GIVEN, SMOOTH),)
 
 
 class Seed(NamedTuple):
