@@ -1,6 +1,5 @@
 """Compiling is most of this suite's time, so XLA is asked to work less. Results are the same."""
 
-import functools
 import os
 from importlib.metadata import version
 
@@ -19,8 +18,3 @@ def hurry():
     """For this process, if JAX has not yet started, and for its children."""
     flags = (f" --{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items())
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + "".join(flags)
-
-    from ppsjax.estimators.polynomial import default
-
-    # The searches for weak records would crawl with no optimising at all.
-    default.stage_for_some = functools.partial(default.stage_for_some, large=True)

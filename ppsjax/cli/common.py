@@ -176,11 +176,10 @@ def plain_errors() -> Iterator[None]:
 
 
 def start_jax() -> None:
-    """Turn on x64, and keep compiled code between runs."""
+    """Results are printed in full, so x64 is turned on."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    pps.keep_compiled()
 
 
 def pick(flag: str, name: str, choices: dict[str, Choice]) -> Choice:

@@ -53,9 +53,9 @@ def padded(inputs: Inputs) -> tuple[Inputs, np.ndarray | None]:
     """For a small direct call, the records padded with missing samples to a length that others
     share, and their true length."""
     shape = inputs.samples.shape
-    if not is_direct(inputs) or shape[-1] == padded_length(shape[-1]) <= 256:
+    if not (is_direct(inputs) and worth_padding(shape)):
         return inputs, None
-    if worth_padding(shape):
+    if padded_length(shape[-1]) > shape[-1]:
         widths = [(0, 0)] * (len(shape) - 1) + [(0, padded_length(shape[-1]) - shape[-1])]
         samples = np.asarray(inputs.samples)
         samples = samples.astype(np.result_type(samples.dtype, np.float32))

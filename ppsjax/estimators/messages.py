@@ -14,7 +14,7 @@ MESSAGES = {
     "LIKELY_TWIN": "a twin with far-off coefficients fits almost as well, so trust the waveform "
     "but not the coefficients; use more samples or a lower order",
     "PRECISION_LIMIT": "floating-point coefficients cannot hold this phase over so many samples; "
-    "shorten the record or lower the order",
+    "shorten the record, lower the order, or turn on x64 if it is off",
     "SEARCH_LIMIT": "the exact search ran out of nodes; raise max_nodes or use the K-best search",
     "TEMPORAL_ALIAS": "the array cannot tell this signal from its aliases, so the in-band alias is "
     "returned unless another is clearly likelier; if you know the band, pass carrier",

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -13,6 +12,8 @@ from ..engines.information import Evidence, evidence, inform
 from ..engines.kalman import Triangle, Vector
 from ..models.noise import AbstractNoise, require_noise, require_white
 from ..models.signal import AbstractSignal
+from ..runtime.compiling import compiled
+from ..runtime.precision import in_float64
 from ..runtime.scanning import scan
 from ..runtime.tracing import own_settings, widen
 from .arguments import as_samples
@@ -102,6 +103,7 @@ def _log_determinant(matrix: Array) -> Array:
     return result
 
 
+@in_float64
 def filter_parameters(
     start: Signal, variances: Signal, y: ArrayLike, noise: AbstractNoise
 ) -> tuple[Signal, Float[Array, ""]]:
@@ -135,7 +137,7 @@ def filter_parameters(
     return _filter(start, variances.as_vector()[0], widen(y), widen(noise.power))
 
 
-@eqx.filter_jit
+@compiled
 @own_settings
 def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple[Signal, Array]:
     vector, rebuild = start.as_vector()

@@ -95,10 +95,10 @@ def is_outlier(
     return ~(jnp.max(jnp.abs(phase_of(error, n)), axis=-1) < 0.5)
 
 
-def rounding_error(coeffs: Array, num_samples: ArrayLike) -> Array:
+def rounding_error(coeffs: Array, num_samples: ArrayLike, dtype: type | None = None) -> Array:
     """The phase, in cycles, that rounding the coefficients can cost at the record's end."""
     reach = phase_of(jnp.abs(coeffs), widen(num_samples)[..., None])[..., 0]
-    return reach * jnp.finfo(coeffs.dtype).eps / 2
+    return reach * jnp.finfo(dtype or coeffs.dtype).eps / 2
 
 
 def require_precision(order: int, num_samples: int) -> None:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime.precision import in_float64
 from ..runtime.tracing import is_traced, own_settings, widen
 from .checks import parameter, require_integer, require_positive, require_range, require_scalar
 from .numerics import carrier, horner
-from .signal import AbstractSignal, checked_coeffs, require_float32_holds, spread
+from .signal import AbstractSignal, checked_coeffs, spread
 
 
 class AbstractArray(eqx.Module):
@@ -207,9 +208,7 @@ class ArraySignal(AbstractSignal):
         offset = widen(self.carrier) / self.sample_rate
         return array_phase(widen(self.coeffs), leads, offset, widen(n), self.exact_delays)
 
+    @in_float64
     @own_settings
     def __call__(self, n: ArrayLike) -> Array:
         return widen(self.amplitude)[..., None, None] * carrier(self.phase(n), self.real)
-
-    def check_precision(self, num_samples: int) -> None:
-        require_float32_holds(self.coeffs, num_samples)

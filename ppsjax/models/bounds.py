@@ -3,7 +3,6 @@
 import math
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.tracing import X64_REMEDY, own_settings, widen, widest_float
+from ..runtime.compiling import compiled
+from ..runtime.precision import in_float64
+from ..runtime.tracing import own_settings, widen
 from .basis import unit_covariance
 from .checks import parameter, require_integer, require_range, require_scalar
 from .colour import ColouredNoise, whiten
@@ -22,6 +23,7 @@ from .signal import AbstractSignal
 Signal = TypeVar("Signal", bound=AbstractSignal)
 
 
+@in_float64
 @own_settings
 def crb(
     signal: Signal,
@@ -55,9 +57,6 @@ def crb(
     values = signal.unknown_values()
     largest = max(math.prod(v.shape[len(signal.batch_shape) :]) for v in values.values())
     num_samples = require_integer("num_samples", num_samples, largest)
-    in_range = largest <= 4 and float(num_samples) ** (2 * min(largest, 4) - 1) <= 1e30
-    if widest_float() == np.float32 and not in_range:
-        raise ValueError(f"this bound is beyond float32: {X64_REMEDY}")
     if amplitude_step_variance is not None:
         require_white(noise, "the posterior bound")
         require_range("amplitude_step_variance", amplitude_step_variance, 0)
@@ -128,7 +127,7 @@ def _posterior_diagonal(
     return jnp.diag(back @ jnp.linalg.solve(known, back.T))
 
 
-@eqx.filter_jit
+@compiled
 def _variances(
     signal: AbstractSignal, noise: AbstractNoise, length: int, step: Array | None
 ) -> dict[str, Array]:

@@ -12,8 +12,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.tracing import X64_REMEDY, is_traced, own_settings, widen, widest_float
-from .aliasing import PHASE_TOLERANCE, phase_of
+from ..runtime.precision import in_float64
+from ..runtime.tracing import own_settings, widen
+from .aliasing import phase_of
 from .checks import parameter
 from .numerics import carrier
 
@@ -88,14 +89,6 @@ def checked_coeffs(coeffs: ArrayLike) -> Any:
     return values
 
 
-def require_float32_holds(coeffs: Any, num_samples: int) -> None:
-    """Raise if x64 is off and rounding these coefficients would spoil the phase."""
-    if widest_float() == np.float32 and not is_traced(coeffs):
-        reach = np.abs(np.asarray(coeffs)) @ float(num_samples) ** np.arange(coeffs.shape[-1])
-        if np.max(reach) * 2.0**-24 > PHASE_TOLERANCE:
-            raise ValueError(f"float32 cannot hold {np.max(reach):.3g} cycles: {X64_REMEDY}")
-
-
 class PolynomialPhase(AbstractSignal):
     r"""A chirp: $A\,e^{2\pi j \sum_k u_k n^k}$, or its real part. Call it on sample indices.
 
@@ -130,12 +123,10 @@ class PolynomialPhase(AbstractSignal):
         """The phase at the indices `n`, in cycles."""
         return phase_of(widen(self.coeffs), widen(n))
 
+    @in_float64
     @own_settings
     def __call__(self, n: ArrayLike) -> Array:
         return widen(self.amplitude)[..., None] * carrier(self.phase(n), self.real)
-
-    def check_precision(self, num_samples: int) -> None:
-        require_float32_holds(self.coeffs, num_samples)
 
 
 class SignalSum(AbstractSignal):
@@ -167,10 +158,6 @@ class SignalSum(AbstractSignal):
     @own_settings
     def __call__(self, n: ArrayLike) -> Array:
         return jnp.sum(jnp.stack([signal(widen(n)) for signal in self.signals]), axis=0)
-
-    def check_precision(self, num_samples: int) -> None:
-        for signal in self.signals:
-            signal.check_precision(num_samples)
 
     def unknown_values(self) -> dict[str, Array]:
         """Named as in "0.amplitude"."""

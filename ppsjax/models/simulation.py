@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from ..runtime.precision import in_float64
 from ..runtime.tracing import own_settings, widen
 from .aliasing import phase_of
 from .basis import derivative, integrated_legendre, to_monomial
@@ -45,6 +46,7 @@ def random_walk(key: PRNGKeyArray, shape: tuple[int, ...], step_variance: ArrayL
     return jnp.cumsum(steps.at[..., 0].set(0), axis=-1)
 
 
+@in_float64
 @own_settings
 def simulate(
     key: PRNGKeyArray,
@@ -91,6 +93,7 @@ def simulate(
     return clean + noise.sample(key, shape, clean.dtype)
 
 
+@in_float64
 @own_settings
 def log_likelihood(signal: AbstractSignal, noise: AbstractNoise, y: ArrayLike) -> Array:
     """The log density of records under a signal and a noise.

@@ -1,40 +1,38 @@
-"""Compiled code kept between runs. JAX's own cache spares the compiling but not the tracing, so
-the traced program is kept too, as exported StableHLO."""
+"""The folder in which compiled code is kept between runs.
+
+An entry is one file: a SHA-256 digest, and then what it is the digest of. Its name is a digest of
+everything that can change the code, so entries need no format version. Whatever goes wrong here
+costs only a recompile.
+"""
 
 import contextlib
 import functools
 import hashlib
 import os
-import pickle
-import threading
-from collections.abc import Callable, Hashable
+import platform
+import tempfile
+from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
 
-import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import numpy as np
+import platformdirs
 
+MOST_BYTES = 2**29  # Past this, the entries that were used least lately go.
 _DIGEST_BYTES = 32
+_SUFFIX = ".compiled"
+_OFF = ("off", "0")
 _LEAST_COMPILE_SECONDS = 0.2  # Anything quicker is as quick to compile as to load.
 
-
-class _Program(NamedTuple):
-    call: Callable[..., list[jax.Array]]
-    results: jax.tree_util.PyTreeDef
-
-
-_folder: Path | None = None
-_loaded: dict[Hashable, _Program] = {}
-_loading = threading.Lock()
+_chosen: Path | None = None
 
 
 def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled code on disk, so that a later process need not trace or compile it again.
+    """Choose where compiled code is kept, and keep that of your own `jax.jit` there too.
 
-    It applies to direct calls, and turns on JAX's own compilation cache if that is off. The command
-    line does this by itself. The folder holds code that will be run, so keep it private; it may be
-    deleted at any time.
+    Direct calls keep their code without this. It also turns on JAX's own compilation cache, if that
+    is off. The folder holds code that will be run, so it is used only if nobody else can write to
+    it. It may be deleted at any time.
 
     Args:
         folder: By default `$PPSJAX_CACHE`, or `ppsjax` in the user's cache folder.
@@ -42,86 +40,77 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
     Examples:
         >>> pps.keep_compiled()  # doctest: +SKIP
     """
-    global _folder
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    _folder = Path(folder or os.environ.get("PPSJAX_CACHE") or home / "ppsjax")
-    with contextlib.suppress(OSError):  # A cache that cannot be written only costs time.
-        _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if os.access(_folder, os.W_OK) and jax.config.values["jax_compilation_cache_dir"] is None:
+    global _chosen
+    _chosen = Path(folder) if folder else None
+    home = _folder()
+    is_unset = jax.config.values["jax_compilation_cache_dir"] is None
+    if home is not None and is_unset and os.access(home, os.W_OK):
         from jax.experimental.compilation_cache import compilation_cache
 
-        jax.config.update("jax_compilation_cache_dir", str(_folder / "xla"))
+        jax.config.update("jax_compilation_cache_dir", str(home / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_COMPILE_SECONDS)
         compilation_cache.reset_cache()  # JAX remembers that it once found no folder.
 
 
-def can_keep(args: tuple) -> bool:
-    """Whether keeping is on, and the arguments hold no code but this package's."""
-
-    def is_foreign(node: object) -> bool:
-        if node is None or type(node) in (tuple, list, dict, int, float, bool, str):
-            return False
-        owner = node if callable(node) and not isinstance(node, eqx.Module) else type(node)
-        ours = getattr(owner, "__module__", "").startswith("ppsjax.")
-        return not eqx.is_array(node) and (not ours or "<" in getattr(owner, "__qualname__", "<"))
-
-    return _folder is not None and not any(
-        map(is_foreign, jax.tree.leaves(args, is_leaf=is_foreign))
-    )
+def _folder() -> Path | None:
+    """None if keeping is off, or the folder cannot be made or is not private."""
+    named = os.environ.get("PPSJAX_CACHE", "")
+    if _chosen is None and named.lower() in _OFF:
+        return None
+    try:
+        folder = _chosen or Path(named or platformdirs.user_cache_dir("ppsjax", appauthor=False))
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):  # The latter if there is no home.
+        return None
+    is_shared = os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022)
+    return None if is_shared else folder
 
 
 @functools.cache
-def _source_digest() -> bytes:
-    digest = hashlib.sha256(f"{jax.__version__} {eqx.__version__} {jax.default_backend()}".encode())
+def _build() -> bytes:
+    """The source, the libraries and the processor. A cluster's machines may share one home."""
+    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "numpy", "scipy")]
+    features = getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
+    digest = hashlib.sha256(repr((versions, platform.machine(), features)).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.digest()
 
 
-def _name(thing: object) -> str:
-    name = getattr(thing, "__qualname__", None)
-    return f"{thing.__module__}.{name}" if name else repr(thing)
+def _path(key: str) -> Path | None:
+    folder = _folder()
+    return folder and folder / (hashlib.sha256(_build() + key.encode()).hexdigest()[:32] + _SUFFIX)
 
 
-def run_kept(function: Callable[..., PyTree], args: tuple, options: dict | None) -> PyTree:
-    """`function(*args)`, from the kept program if there is one."""
-    dynamic, static = eqx.partition(args, eqx.is_array)
-    arrays, structure = jax.tree.flatten(dynamic)
-    shapes = tuple((array.shape, str(array.dtype)) for array in arrays)
-    settings = tuple(map(_name, (function, *jax.tree.leaves(static))))
-    key = (settings, structure, shapes, jax.config.read("jax_enable_x64"))
-
-    def export() -> bytes:
-        results = []
-
-        def flat(*arrays: jax.Array) -> list[jax.Array]:
-            given = eqx.combine(jax.tree.unflatten(structure, arrays), static)
-            leaves, tree = jax.tree.flatten(function(*given))
-            results.append(jax.tree.unflatten(tree, [0] * len(leaves)))  # A structure won't pickle.
-            return leaves
-
-        program = jax.export.export(jax.jit(flat))(*arrays).serialize()
-        return pickle.dumps((bytes(program), results[0]))
-
-    with _loading:
-        if key not in _loaded:
-            program, results = pickle.loads(_stored(repr(key), export))
-            call = jax.export.deserialize(bytearray(program)).call
-            _loaded[key] = _Program(
-                jax.jit(call, compiler_options=options), jax.tree.structure(results)
-            )
-    return jax.tree.unflatten(_loaded[key].results, _loaded[key].call(*arrays))
-
-
-def _stored(key: str, make: Callable[[], bytes]) -> bytes:
-    """The bytes kept under a key, made again if they are absent or damaged."""
-    assert _folder is not None
-    path = _folder / f"{hashlib.sha256(_source_digest() + key.encode()).hexdigest()[:32]}.export"
+def load(key: str) -> bytes | None:
+    """What was stored under a key, unless it is gone or damaged."""
+    data = None
     with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            return stored[_DIGEST_BYTES:]
-    data = make()
-    with contextlib.suppress(OSError):
-        path.write_bytes(hashlib.sha256(data).digest() + data)
+        if path := _path(key):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
+                data = stored[_DIGEST_BYTES:]
+                path.touch()
     return data
+
+
+def store(key: str, data: bytes) -> None:
+    """Another process sees the entry whole or not at all."""
+    if (path := _path(key)) is None:
+        return
+    with contextlib.suppress(OSError):
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
+        try:
+            with open(handle, "wb") as file:
+                file.write(hashlib.sha256(data).digest() + data)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        entries = [(entry.stat(), entry) for entry in path.parent.glob("*" + _SUFFIX)]
+        room = MOST_BYTES
+        for found, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+            room -= found.st_size
+            if room < 0:
+                entry.unlink()

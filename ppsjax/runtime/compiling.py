@@ -1,38 +1,62 @@
-"""How entry points are compiled. On a CPU they get XLA's older code generator, which compiles this
-package's hundreds of small kernels in two thirds of the time, and runs them as fast."""
+"""How entry points are compiled. A direct call runs a kept program; any other is traced inline."""
 
+import contextlib
 import functools
+import inspect
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.backend import register_backend_cache
 from jaxtyping import PyTree
 
-from . import cache
+from . import cache, platforms
+from .programs import Program, lowered
 from .tracing import is_traced, own_settings
+from .waiting import announced
 
 T = TypeVar("T")
-
-
 Options = dict[str, bool | int | str]
 
+# On a CPU, this compiles many small kernels in two thirds of the time, and runs them as fast.
 _OLDER_GENERATOR: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 8,
 }
-# For programs of a thousand kernels, which then compile in half the time and run a little slower.
+# So does this. The pass that it leaves out makes three kernels of every sum.
 _LIGHT: Options = {
-    "xla_backend_optimization_level": 1,
+    "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes three kernels of every sum.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# For a loop with a large state, on which this pass takes seconds.
+_LARGE: Options = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+}
+# The settings of JAX that can change a program, besides those of `own_settings`.
+_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+
+
+class _Programs(dict[Hashable, Program]):
+    """Those in use. `jax.clear_caches` empties it."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
+    cache_clear = dict.clear
+
+
+_programs = _Programs()
+_making: dict[Hashable, threading.Lock] = {}  # Or two threads would compile the same side by side.
+register_backend_cache(_programs, "ppsjax")
 
 
 def quick_options(large: bool = False) -> Options | None:
     """The compiler's options for a direct call, or None if this XLA does not know them."""
-    return _if_known(*(_LIGHT if large else {}).items())
+    return _if_known(*(_LIGHT | (_LARGE if large else {})).items())
 
 
 @functools.cache
@@ -53,34 +77,78 @@ def is_direct(*values: object) -> bool:
     return not is_traced((values, jax.lax.add(0, 0)))  # Inside `jit` even this sum is traced.
 
 
+def _is_foreign(node: object) -> bool:
+    """Whether it is code that is not this package's, or an array on another device."""
+    if isinstance(node, jax.Array):
+        is_key = jax.dtypes.issubdtype(node.dtype, jax.dtypes.extended)
+        return is_key or node.devices() != {jax.local_devices()[0]}
+    if node is None or type(node) in (tuple, list, dict, int, float, bool, str):
+        return False
+    owner = node if inspect.isroutine(node) or isinstance(node, type) else type(node)
+    is_ours = getattr(owner, "__module__", "").startswith("ppsjax.")
+    return not eqx.is_array(node) and (not is_ours or "<" in getattr(owner, "__qualname__", "<"))
+
+
+def _name(thing: object) -> str:
+    name = getattr(thing, "__qualname__", None)
+    return f"{thing.__module__}.{name}" if name else repr(thing)
+
+
+def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool) -> Program:
+    """From the disk if it is there, and otherwise compiled and put there."""
+    device = jax.local_devices()[0]
+    where = (device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS"))
+    name = repr((where, key))
+    if stored := cache.load(name):
+        with contextlib.suppress(RuntimeError, ValueError):
+            return Program.from_bytes(stored, device)
+    with announced():
+        code, layout = lowered(function, arrays)
+        executable = code.compile(quick_options(large)).runtime_executable()
+    program = Program(executable, *jax.tree.flatten(layout))
+    with contextlib.suppress(RuntimeError, TypeError):
+        if " at 0x" not in name:  # An address says nothing to another process.
+            cache.store(name, program.to_bytes())
+    return program
+
+
 def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T]:
-    """`function` under `equinox.filter_jit` and the package's own settings."""
+    """`function` under `equinox.filter_jit` and the package's own settings. A `large` one is
+    compiled with less effort."""
     traced = own_settings(function)
-    usual = eqx.filter_jit(traced)
-    first_call = threading.RLock()  # Or two threads would compile the same program side by side.
-    seen = set()
+    usual = eqx.filter_jit(announced()(traced))
 
     @functools.cache
-    def quick() -> Callable[..., T]:
+    def not_kept() -> Callable[..., T]:
         return eqx.filter_jit(traced, compiler_options=quick_options(large))  # type: ignore[call-overload]
 
-    def direct(args: tuple) -> T:
-        if cache.can_keep(args):
-            return cache.run_kept(traced, args, quick_options(large))
-        return quick()(*args)
+    def kept(args: tuple) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = list(filter(eqx.is_array, leaves))
+        kinds = ((x.shape, x.dtype) if eqx.is_array(x) else _name(x) for x in leaves)
+        settings = (getattr(jax.config, name) for name in _SETTINGS)
+        key = (_name(function), large, structure, *kinds, *settings, platforms.CPU_TAKES_WIDE_FORM)
+
+        def of_arrays(*arrays: jax.Array) -> T:
+            given = iter(arrays)
+            return traced(
+                *structure.unflatten(next(given) if eqx.is_array(x) else x for x in leaves)
+            )
+
+        if (program := _programs.get(key)) is None:
+            with _making.setdefault(key, threading.Lock()):
+                program = _programs.get(key) or _made(key, of_arrays, arrays, large)
+                _programs[key] = program
+        return program(arrays)
 
     @functools.wraps(function)
     def call(*args: PyTree) -> T:
         if not is_direct(args):  # Only an outermost jit takes options.
-            return usual(*args)
-        shapes = tuple(
-            (getattr(x, "shape", None), getattr(x, "dtype", None)) for x in jax.tree.leaves(args)
-        )
-        if shapes in seen:
-            return direct(args)
-        with first_call:
-            result = direct(args)
-        seen.add(shapes)
-        return result
+            return traced(*args) if platforms.is_chosen() else usual(*args)
+        is_special = any(getattr(jax.config, name) for name in _DEBUGGING)
+        if is_special or any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign))):
+            with announced():
+                return not_kept()(*args)
+        return kept(args)
 
     return call

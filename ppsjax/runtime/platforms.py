@@ -23,6 +23,11 @@ CPU_TAKES_WIDE_FORM = False  # Lets tests run a GPU's form on a CPU.
 _for_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("for_cpu", default=None)
 
 
+def is_chosen() -> bool:
+    """Whether one form is being traced. A trace that JAX has kept might be of the other."""
+    return _for_cpu.get() is not None
+
+
 def by_platform(narrow: Callable[..., T], wide: Callable[..., T], *args: PyTree) -> T:
     """`narrow(*args)` when compiled for a CPU, and `wide(*args)` for anything else."""
     if CPU_TAKES_WIDE_FORM:

@@ -16,7 +16,7 @@ from .compiling import compiled, is_direct
 
 Result = TypeVar("Result")
 
-_SHORTEST_PADDED = 256  # Short records come in large batches of one length.
+_SHORTEST_PADDED = 256  # Batches of shorter records seldom change their length.
 _LARGEST_PADDED = 2**18  # Samples in a batch. Beyond this, padding would cost more than compiling.
 _GROUP_SAMPLES = 2**16
 _MOST_IN_A_GROUP = 256
@@ -28,15 +28,14 @@ _LEAST_IN_A_PIECE = 64  # Fewer records would leave a filter's vector lanes idle
 
 def padded_length(length: int) -> int:
     """The next of two lengths in each octave: 384, 512, 768, 1,024 and so on."""
-    if length <= _SHORTEST_PADDED:
-        return length
     power = 1 << (length - 1).bit_length()
     return 3 * power // 4 if length <= 3 * power // 4 else power
 
 
 def worth_padding(shape: tuple[int, ...]) -> bool:
     """Whether records of this shape should be padded to share compiled code."""
-    return padded_length(shape[-1]) > shape[-1] and bool(np.prod(shape) <= _LARGEST_PADDED)
+    is_long = shape[-1] > (_SHORTEST_PADDED if len(shape) > 1 else _SHORTEST_PADDED // 2)
+    return is_long and bool(np.prod(shape) <= _LARGEST_PADDED)
 
 
 def cores() -> int:
@@ -74,7 +73,6 @@ def _run_in_pieces(function: Callable[..., Result], batch: tuple, shared: PyTree
 
 
 _run = compiled(_on_the_batch)
-_run_large = compiled(_on_the_batch, large=True)
 
 
 def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Result:
@@ -110,11 +108,9 @@ def stage_for_some(
     *,
     shared: PyTree,
     length: int,
-    large: bool = False,
 ) -> Result:
     """`function(data, result, wanted, shared)`, which must leave `result` as it is where it is not
-    `wanted`. A direct call passes it only the wanted records, in groups, on all cores. A `large`
-    function is compiled with less effort."""
+    `wanted`. A direct call passes it only the wanted records, in groups, on all cores."""
     if not from_the_host(data, result, wanted, shared):
         return function(data, result, wanted, shared)
     numbers = np.flatnonzero(wanted)
@@ -128,11 +124,25 @@ def stage_for_some(
     def run_group(group: np.ndarray) -> None:
         members = np.resize(group, width)
         batch = (*take((data, result), members), np.arange(width) < len(group))
-        revised = jax.device_get((_run_large if large else _run)(function, batch, shared))
+        revised = jax.device_get(_run(function, batch, shared))
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(revised)):
             whole[group] = part[: len(group)]
 
     _on_all_cores(run_group, np.array_split(numbers, count))
+    return result
+
+
+def revise_on_the_host(
+    function: Callable[[PyTree, Result], Result], data: PyTree, result: Result, wanted: jax.Array
+) -> Result:
+    """`escalation.revise` for a direct call, where the function is made of compiled ones."""
+    numbers = np.flatnonzero(wanted)
+    if not len(numbers):
+        return result
+    revised = each_on_the_host(lambda one: function(*one), take((data, result), numbers))
+    result = jax.tree.map(np.array, result)
+    for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(revised)):
+        whole[numbers] = part
     return result
 
 

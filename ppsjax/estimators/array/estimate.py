@@ -10,6 +10,7 @@ from ...models.array import AbstractArray
 from ...models.noise import AbstractNoise
 from ...runtime.batching import each, flat_call, regroup
 from ...runtime.compiling import compiled
+from ...runtime.precision import in_float64
 from ..arguments import flatten
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records
@@ -18,6 +19,7 @@ from .method import WIDEST, AbstractArrayMethod, Geometry
 from .result import ArrayFit, assess
 
 
+@in_float64
 def estimate_array(
     y: ArrayLike,
     order: int,

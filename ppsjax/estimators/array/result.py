@@ -1,9 +1,10 @@
 """From an array method's candidate to the `ArrayFit` that users get."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...models import basis
 from ...models.aliasing import PHASE_TOLERANCE, mean_frequency, rounding_error
@@ -34,6 +35,8 @@ class ArrayFit(AbstractFit):
     """Radians from broadside, positive towards increasing position."""
     direction_variance: Float[Array, "*batch"]
     """In rad²."""
+    extent: Int[Array, "*batch 2"] = eqx.field(default=None)
+    """The samples [start, stop) that hold the chirp."""
 
     def _rows(self) -> list[dict[str, str]]:
         degrees = np.degrees(np.array([self.direction, np.sqrt(self.direction_variance)]))
@@ -95,5 +98,6 @@ def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact
         trace=candidate.trace,
         direction=jnp.where(failed, jnp.nan, jnp.arcsin(sine)),
         direction_variance=sine_variance / cosine_squared,
+        extent=jnp.array([0, length], jnp.int32),
     )
     return with_status(fit, record, verdict)

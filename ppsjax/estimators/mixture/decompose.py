@@ -1,6 +1,7 @@
 """The entry point for all that a record holds."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -14,8 +15,8 @@ from ...models.checks import require_integer
 from ...models.noise import AbstractNoise, GaussianNoise, require_noise
 from ...runtime.batching import one_by_one
 from ...runtime.compiling import compiled
+from ...runtime.precision import in_float64
 from ...runtime.staging import each_on_the_host, from_the_host
-from ...runtime.tracing import X64_REMEDY, widest_float
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_staged, padded
 from ..polynomial.limits import require_length
@@ -38,6 +39,7 @@ class _Request(eqx.Module):
     band: Array | np.ndarray
 
 
+@in_float64
 def decompose(
     y: ArrayLike,
     components: int = 4,
@@ -70,8 +72,6 @@ def decompose(
     """
     y = as_samples(y, "y", ("samples",))
     components = require_integer("components", components, 1, MOST_COMPONENTS)
-    if widest_float() == np.float32:
-        raise ValueError(f"decompose needs float64 to hold a phase: {X64_REMEDY}")
     checked = require_length(1 if order is None else order, y.shape)
     if y.shape[-1] < _SHORTEST:
         raise ValueError(
@@ -110,7 +110,7 @@ def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
     )
 
 
-@compiled
+@functools.partial(compiled, large=True)
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
     """One record."""
     order = request.order
@@ -123,7 +123,7 @@ def _decompose(inputs: Inputs, request: _Request) -> Parts:
     return as_parts(record, scene, found, request.components, order)
 
 
-@compiled
+@functools.partial(compiled, large=True)
 def decompose_near(y: Array, guess: Seed, degrees: Array, order: int | None) -> Parts:
     """The one chirp that is roughly known, in a complex record in white noise. Its phase has a
     degree between the two `degrees`."""

@@ -35,7 +35,7 @@ class Scene(eqx.Module):
 
     @staticmethod
     def of(
-        record: Records, band: ArrayLike, degrees: tuple | Array, whitens: bool, offsets: bool
+        record: Records, band: ArrayLike, degrees: tuple | Array, whitens: bool, offsets: ArrayLike
     ) -> "Scene":
         """`whitens` says whether a white noise model may be overruled."""
         coloured = not record.noise.white and not record.noise.known

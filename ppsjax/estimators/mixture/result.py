@@ -13,7 +13,7 @@ from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
 from ...runtime.batching import take
-from ..polynomial.result import with_status
+from ..polynomial.result import with_rounding, with_status
 from ..records import Records
 from ..status import Status, first_fault
 from ..summary import Summarised
@@ -84,6 +84,10 @@ class Parts(Summarised):
         length = jnp.maximum(self.extent[..., 1] - self.extent[..., 0], 1).astype(float)
         power = jnp.sum(self.envelope**2, axis=-1) / length
         return 10 * jnp.log10(power / jnp.asarray(self.noise.power)[..., None])
+
+    def for_float32(self) -> "Parts":
+        """With the covariance that holds once its numbers are rounded."""
+        return dataclasses.replace(self, covariance=with_rounding(self.covariance, self.coeffs))
 
     def _rows(self) -> list[dict[str, str]]:
         rows = []

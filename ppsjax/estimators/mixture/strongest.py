@@ -5,6 +5,8 @@ is then the competing hypothesis by which the polynomial is judged.
 """
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...engines.curves import SMOOTH
+from ...engines.lattice import MAX_ORDER
 from ...models.aliasing import (
     PHASE_TOLERANCE,
     phase_of,
@@ -21,6 +24,7 @@ from ...models.aliasing import (
     rounding_error,
 )
 from ...runtime.batching import choose, take
+from ...runtime.compiling import compiled, is_direct
 from ..polynomial.judging.detection import slow_bonus
 from ..polynomial.judging.explain import Levels
 from ..polynomial.judging.slips import could_slip
@@ -32,7 +36,7 @@ from . import verdict
 from .baseband import Baseband, measure
 from .extent import SHORTEST
 from .intervals import polynomial_of
-from .model import Component, Mixture, Scene
+from .model import Background, Component, Mixture, Scene
 from .proposals import AFTER_SEARCHES, Seed
 from .refit import Effort, differentiable, refit
 from .score import noise_model, scored
@@ -46,36 +50,65 @@ _CLEARER = 5.0
 _BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
 
+class _Outcome(NamedTuple):
+    """Of the search, and of the polynomial's fit."""
+
+    mixture: Mixture
+    slot: Array
+    base: Baseband
+    free: Array  # The waveform that a free law gave.
+    count: Array  # Of the chirps that were found.
+    background: Background  # Beside the free law.
+
+
 def fit_strongest(
     record: Records, searched: Array, plain: Fit, band: Array, whitens: bool, slow_prior: bool
 ) -> Fit:
     """Fit one record with an envelope, an extent, an offset and coloured noise. `searched` is what
     the default's searches found. If none of these is needed after all, the `plain` fit stands."""
-    order = len(searched) - 1
+    # The order is data to the search, so one compiled program serves them all.
+    order = np.asarray(len(searched) - 1)
+    padded = (np if is_direct(searched) else jnp).pad(searched, (0, MAX_ORDER - int(order)))
+    return _judged(
+        record, _searched(record, padded, order, band, whitens), plain, band, whitens, slow_prior
+    )
+
+
+@functools.partial(compiled, large=True)
+def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens: bool) -> _Outcome:
+    record, coeffs, band = jax.lax.stop_gradient((record, coeffs, band))
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
-    fixed, searched = jax.lax.stop_gradient((scene, reduce_coeffs(jnp.nan_to_num(searched))))
-    phase = phase_of(searched, jnp.arange(scene.size, dtype=float))
-    found, _ = search(fixed, _SLOTS, AFTER_SEARCHES, Seed(phase, fixed.span, 2 * fixed.span.length))
+    phase = phase_of(reduce_coeffs(jnp.nan_to_num(coeffs)), jnp.arange(scene.size, dtype=float))
+    found, _ = search(scene, _SLOTS, AFTER_SEARCHES, Seed(phase, scene.span, 2 * scene.span.length))
 
     parts = found.components
     is_chirp = parts.present & (parts.extent.length >= SHORTEST)
     clarity = is_chirp * parts.log_ratio
     slot = jnp.argmax((_CLEARER * clarity > jnp.max(clarity)) * parts.energy)
     # A component that cannot be told from it is its echo, which must widen the intervals.
-    is_own = verdict.unresolved(fixed, parts)[slot].at[slot].set(True)
-    mixture, base = _as_polynomial(fixed, found, slot, is_own, phase)
-    held = take(mixture.components, slot)
+    is_own = verdict.unresolved(scene, parts)[slot].at[slot].set(True)
+    mixture, base = _as_polynomial(scene, found, slot, is_own, phase)
+    free = is_own @ parts.waveform
+    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), found.background)
+
+
+@functools.partial(compiled, large=True)
+def _judged(
+    record: Records, outcome: _Outcome, plain: Fit, band: Array, whitens: bool, slow_prior: bool
+) -> Fit:
+    """The polynomial with its status, or the plain fit."""
+    order = len(plain.coeffs) - 1
+    mixture, slot, base, free, count, background = outcome
+    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
+    fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
     fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order)
-    code = _status(
-        fixed, held, base, is_own @ parts.waveform, jax.lax.stop_gradient(fit), slow_prior
-    )
-    count = jnp.sum(is_chirp)
+    code = _status(fixed, held, base, free, jax.lax.stop_gradient(fit), slow_prior)
 
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
     # outside the band, unless the record holds only a constant.
     is_confined = band[1] - band[0] < 1
-    is_coloured = (found.background.lags > 0) | is_confined
-    has_offset = found.background.offset != 0
+    is_coloured = (background.lags > 0) | is_confined
+    has_offset = background.offset != 0
     mean = jnp.sum(fixed.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
     is_constant = has_offset & ~is_confined & (jnp.abs(mean) > jnp.sum(fixed.weights) / 2)
     is_refuted = (count == 0) & is_coloured & ~is_constant

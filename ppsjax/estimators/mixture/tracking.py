@@ -19,6 +19,7 @@ from ...models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
 from ...models.numerics import TAU, carrier, channels, wrap
 from ...runtime.batching import regroup
 from ...runtime.compiling import compiled
+from ...runtime.precision import in_float64
 from ...runtime.scanning import scan
 from ...runtime.tracing import widen
 from ..arguments import as_chunk, as_parameters, flatten, require_broadcast
@@ -53,6 +54,7 @@ class _Joint(NamedTuple):
     covariance: Float[Array, "components state components state"]
 
 
+@in_float64
 def track_components(
     y: ArrayLike,
     start: Parts,

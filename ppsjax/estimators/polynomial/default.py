@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...engines.linalg import block_sums
 from ...engines.peak import band_or_all
 from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
-from ...models.numerics import channels, scaled
+from ...models.numerics import channels, magnitude, scaled
 from ...models.sums import totals
 from ...runtime.batching import each
 from ...runtime.escalation import Widths, revise
-from ...runtime.staging import stage, stage_for_some
+from ...runtime.staging import from_the_host, revise_on_the_host, stage, stage_for_some
 from ..mixture.strongest import fit_strongest
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
@@ -30,6 +31,10 @@ from .refine import demodulate, maximise_likelihood
 from .result import Fit
 from .search import plan
 from .search.windows import Searched
+
+_STRETCHES = 6
+_FADE = 0.4  # Of the mean power, in one of those stretches of a record.
+_COHERENT = 0.85  # A steady signal gives this from about 3 dB, and a far twin never.
 
 
 class Request(eqx.Module):
@@ -47,6 +52,7 @@ class _Begun(NamedTuple):
     data: Searched
     best: Judged
     pending: Array
+    is_a_pulse: Array
 
 
 def fit_default(inputs: Inputs, request: Request) -> Fit:
@@ -54,8 +60,9 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
     often."""
     goal = request.goal
     length = inputs.samples.shape[-1]
-    records, data, best, pending = stage(_begin, inputs, shared=(goal, request.band))
+    records, data, best, pending, is_a_pulse = stage(_begin, inputs, shared=(goal, request.band))
     if goal.order >= 2:
+        pending = pending if request.plain else pending & ~is_a_pulse
         best = stage_for_some(_search_on, data, best, pending, shared=goal, length=length)
     fit, adequate = stage(_fit_plainly, records, best, shared=(goal, request.length))
     if request.plain:
@@ -64,10 +71,15 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
     wanted = ~adequate
     if request.band is not None or not records.noise.white:  # The plain model knows neither.
         wanted = records.fault == Status.OK
-    settings = (goal, band_or_all(request.band), request.whitens)
-    return stage_for_some(
-        _refit, (records, best.coeffs), fit, wanted, shared=settings, length=length
-    )
+
+    def refit(found: tuple[Records, Array], plain: Fit) -> Fit:
+        """Stage 4: let the model grow."""
+        band = band_or_all(request.band)
+        return fit_strongest(*found, plain, band, request.whitens, goal.slow_prior)
+
+    if from_the_host(records, request):
+        return revise_on_the_host(refit, (records, best.coeffs), fit, wanted)
+    return revise(refit, (records, best.coeffs), fit, wanted, Widths(1, max(1, 2**17 // length)))
 
 
 def _begin(inputs: Inputs, settings: tuple[plan.Goal, Array | None]) -> _Begun:
@@ -76,7 +88,20 @@ def _begin(inputs: Inputs, settings: tuple[plan.Goal, Array | None]) -> _Begun:
     records = jax.vmap(functools.partial(prepare, least=goal.order + 2))(*inputs)
     data = plan.to_search(_as_white(records), goal.order, band)
     best = plan.search_quickly(data, goal)
-    return _Begun(records, data, best, ~best.convincing & (records.fault == Status.OK))
+    pending = ~best.convincing & (records.fault == Status.OK)
+    return _Begun(records, data, best, pending, _is_a_pulse(data, best))
+
+
+def _is_a_pulse(data: Searched, best: Judged) -> Array:
+    """Whether the fit follows the record wherever it is loud, and it is not loud throughout. No
+    search under the plain model can then do better, and stage 4 takes over."""
+    size = magnitude(data.z) * data.weights
+    along = size * demodulate(data.z, best.coeffs).real
+    mass, power, along = block_sums(jnp.stack([data.weights, size**2, along]), _STRETCHES)
+    fades = jnp.any(
+        power * mass.sum(-1, keepdims=True) < _FADE * mass * power.sum(-1, keepdims=True), -1
+    )
+    return fades & best.found & (along.sum(-1) > _COHERENT * power.sum(-1))
 
 
 def _search_on(data: Searched, best: Judged, pending: Array, goal: plan.Goal) -> Judged:
@@ -107,18 +132,6 @@ def _fit_plainly(
         return Assessment(fit, adequate & ~is_offset)
 
     return each(one, records, best, most=2**14 // records.length)
-
-
-def _refit(
-    found: tuple[Records, Array], fit: Fit, wanted: Array, settings: tuple[plan.Goal, Array, bool]
-) -> Fit:
-    """Stage 4: let the model grow."""
-    goal, band, whitens = settings
-
-    def one(found: tuple[Records, Array], plain: Fit) -> Fit:
-        return fit_strongest(*found, plain, band, whitens, goal.slow_prior)
-
-    return revise(one, found, fit, wanted, Widths(1, max(1, 2**17 // found[0].length)))
 
 
 def _as_white(records: Records) -> Records:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from ...models.checks import parameter, require_positive
 from ...models.noise import AbstractNoise, require_noise, require_white
 from ...runtime.batching import each
+from ...runtime.precision import in_float64
 from ...runtime.staging import stage
 from ..arguments import as_band, as_parameters, as_samples, as_weights, require_broadcast
 from ..calling import call_staged, padded
@@ -25,6 +26,7 @@ from .result import Fit
 from .search.plan import Goal
 
 
+@in_float64
 def estimate(
     y: ArrayLike,
     order: int,

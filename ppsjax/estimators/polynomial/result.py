@@ -1,15 +1,17 @@
 """The `Fit` that users get."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
+from ...models.aliasing import PHASE_TOLERANCE, rounding_error
 from ...models.noise import AbstractNoise
 from ..records import Records, blank
-from ..status import Status, either
+from ..status import Status, either, first_fault
 from ..summary import Summarised, plus_minus
 
 Result = TypeVar("Result", bound=Summarised)
@@ -35,6 +37,7 @@ class AbstractFit(Summarised):
     """What became of each record."""
     trace: PyTree
     """A filter's estimates sample by sample, if it was made with `trace=True`."""
+    extent: eqx.AbstractVar[Int[Array, "*batch 2"]]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -55,6 +58,16 @@ class AbstractFit(Summarised):
     def std(self) -> Float[Array, "*batch terms"]:
         """The standard deviation of each coefficient."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    def for_float32(self) -> Self:
+        """With the covariance and the status that hold once its numbers are rounded."""
+        single = jnp.finfo(jnp.float32)
+        levels = jnp.stack([self.amplitude**2, self.noise_variance])
+        is_lost = rounding_error(self.coeffs, self.extent[..., 1], jnp.float32) > PHASE_TOLERANCE
+        is_lost |= (levels.max(0) > single.max) | (levels.max(0) < single.tiny / single.eps)
+        code = either(self.status.code, first_fault((is_lost, Status.PRECISION_LIMIT)))
+        covariance = with_rounding(self.covariance, self.coeffs)
+        return dataclasses.replace(self, covariance=covariance, status=Status(code))
 
     def _rows(self) -> list[dict[str, str]]:
         terms = {f"u{k}": plus_minus(*pair) for k, pair in enumerate(zip(self.coeffs, self.std))}
@@ -80,6 +93,13 @@ class Fit(AbstractFit):
     def _rows(self) -> list[dict[str, str]]:
         row = super()._rows()[0] | {"extent": "{}–{}".format(*self.extent)}
         return [row | {"alone": "yes" if self.alone else "no"}]
+
+
+def with_rounding(covariance: Array, coeffs: Array) -> Array:
+    """Widened for coefficients that are rounded to float32, and too large to underflow in it."""
+    single = jnp.finfo(jnp.float32)
+    variances = (single.eps * jax.lax.stop_gradient(coeffs)) ** 2 / 12 + 2 * single.tiny
+    return covariance + (variances * (coeffs != 0))[..., None] * jnp.eye(coeffs.shape[-1])
 
 
 def with_status(result: Result, record: Records, verdict: Array) -> Result:

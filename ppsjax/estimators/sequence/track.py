@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -10,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from ...models.checks import Parameter
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...runtime.batching import flat_call, regroup
-from ...runtime.tracing import own_settings
+from ...runtime.compiling import compiled
 from ..arguments import as_samples, as_weights, flatten, require_broadcast
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault
@@ -79,8 +78,7 @@ def track_phase(
     return _track((z, amplitude, weights), noise.variance, method)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _track(
     by_sample: tuple[Parameter, Parameter | None, Parameter | None],
     variance: Parameter | None,
