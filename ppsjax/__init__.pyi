@@ -87,6 +87,7 @@ from .sweep.scenarios import CustomSignals as CustomSignals
 from .sweep.scenarios import PhaseScans as PhaseScans
 from .sweep.spec import load_study as load_study
 from .sweep.study import Study as Study
+from .sweep.thresholds import locate_thresholds as locate_thresholds
 
 __version__: str
 __all__: list[str]

@@ -21,7 +21,7 @@ from jax.experimental import topologies
 import ppsjax as pps
 from benchmarks.cases import NAMES, case
 from ppsjax.runtime.scanning import GPU_LOOP_NAME, GPU_UNROLL
-from ppsjax.sweep.chunks import chunk_sums
+from ppsjax.sweep.chunks import scores
 
 TRIALS = 4096
 MOST_KERNELS = 3  # For a sample, in any one loop.
@@ -54,7 +54,8 @@ def programs():
     arrays, static = eqx.partition(study.case(study.points()[0], "LSUEKF"), eqx.is_array)
 
     def step(arrays, start):
-        return chunk_sums(eqx.combine(arrays, static), start, start + TRIALS, TRIALS, (None,))
+        case = eqx.combine(arrays, static)
+        return scores(case, case.trials(start + np.arange(TRIALS)), ())
 
     yield "sweep step", step, (arrays, np.asarray(0))
 

@@ -124,7 +124,7 @@ class _Search:
         selection = select(file, **self.reading)
         start_jax()
         from ..events.finding import each_event, from_file
-        from ..events.progress import progress_bar
+        from ..runtime.progress import progress_bar
 
         source = from_file(selection)
         if picture is not None:
@@ -132,12 +132,12 @@ class _Search:
         outlines = []
         with (
             self.destinations.own(selection, self.reading["variable"], self.band) as own,
-            progress_bar(file.name, source.length, True) as advance,
+            progress_bar(file.name, source.length, True) as bar,
             _terminal_table(file, self.destinations.shows_table) as show,
         ):
             for table in shared + own:
                 table.begin(selection)
-            for event in each_event(source, self.band, self.order, advance):
+            for event in each_event(source, self.band, self.order, bar.advance):
                 for table in shared + own:
                     table.add(event.row())
                 show(event)

@@ -29,6 +29,13 @@ def sweep(
         str | None, option("Address of a Dask scheduler.", metavar="ADDRESS")
     ] = None,
     show: Annotated[bool, option("Print the spec, to copy and edit, and stop.", "--print")] = False,
+    tolerance: Annotated[
+        float | None, option("Stop a point once its MSE is known to this share.", metavar="0.05")
+    ] = None,
+    thresholds: Annotated[
+        bool, option("Only locate each method's threshold, to ±0.25 dB.", "--thresholds")
+    ] = False,
+    float32: Annotated[bool, option("Draw and estimate in 32 bits.", "--float32")] = False,
 ) -> None:
     """Run a Monte Carlo study. Run it again to resume, or with more --trials to extend it.
 
@@ -50,11 +57,20 @@ def sweep(
             print(spec_text(study), end="")
             return
         start_jax()
-        changes = {
-            name: value for name, value in (("trials", trials), ("seed", seed)) if value is not None
-        }
+        given = {"trials": trials, "seed": seed, "tolerance": tolerance, "float32": float32 or None}
+        changes = {name: value for name, value in given.items() if value is not None}
         loaded, folder = pps.load_study(study, **changes), out or Path("results") / Path(study).stem
         try:
+            if thresholds:
+                rows = pps.locate_thresholds(loaded, folder, chunk=chunk, cluster=scheduler)
+                print_table(
+                    list(rows[0]), (["–" if v is None else v for v in r.values()] for r in rows)
+                )
+                hint = "; raise --trials to narrow them" * any(
+                    r["stopped"] == "trials" for r in rows
+                )
+                print(f"Wrote {folder / 'located.csv'}{hint}")
+                return
             results = pps.run_study(loaded, folder, chunk=chunk, cluster=scheduler)
         except (KeyboardInterrupt, OSError) as error:
             interrupted = isinstance(error, KeyboardInterrupt)

@@ -137,6 +137,8 @@ def print_fits(reports: list[dict[str, Any]]) -> None:
 
 def print_results(results: Any) -> None:
     """A study's main figures and its thresholds."""
+    from ..sweep.statistics import trials_in
+
     keys, rows = list(results.spec["grid"]), results.headline()
     labels = list(dict.fromkeys(row["method"] for row in rows))
     cells: dict[tuple[Any, ...], dict[str, str]] = {}
@@ -144,12 +146,15 @@ def print_results(results: Any) -> None:
         cell = f"{row['mse_over_crb']:.3g} ({row['outliers']})"
         if row["published_mse_over_crb"] is not None:
             cell += f" [{row['published_mse_over_crb']:g}]"
+        cell += " *" * (row.get("stopped") == "trials")
         cells.setdefault((*(row[key] for key in keys), row["parameter"]), {})[row["method"]] = cell
     published = " [published MSE/CRB]" if results.spec.get("published") else ""
-    print(f"MSE/CRB (outliers in {rows[0]['trials']:,} trials){published}")
+    print(f"MSE/CRB (outliers in {trials_in(rows)}){published}")
     print_table(
         [*keys, "parameter", *labels], ([*at, *map(row.get, labels)] for at, row in cells.items())
     )
+    if any(row.get("stopped") == "trials" for row in rows):
+        print("* reached the most trials before the tolerance")
     thresholds = results.thresholds()
     print("Thresholds: the lowest SNR from which at most 1 trial in 1,000 is an outlier")
     print_table(

@@ -1,7 +1,7 @@
 """The Viterbi recursion with pointers: each level remembers the level that its survivor came from.
 
-Up to `FEW_LEVELS` a pointer fits in four bits, so one time's pointers fit in two words. Following
-them is then shifting and masking, which vectorises where indexing does not.
+Up to `FEW_LEVELS` a pointer takes four bits or eight, so one time's pointers fit in a few words.
+Following them is then choosing, shifting and masking, which vectorise where indexing does not.
 """
 
 import functools
@@ -15,13 +15,11 @@ from jaxtyping import Array, Int, PyTree
 
 from ..models.numerics import stored
 from ..runtime.batching import in_blocks, in_pieces
-from ..runtime.scanning import scan, scan_trials
+from ..runtime.scanning import LANES, scan, scan_trials
 from .trellis import Emission, Metrics, Table, best_level, relative, transition_matrix
 
-FEW_LEVELS = 16
-_BITS = 4
-_MASK = FEW_LEVELS - 1
-_PER_WORD = 8
+FEW_LEVELS = 64
+FEWEST_LEVELS = 16  # Whose pointers take four bits.
 _CACHED_METRICS = 8192
 _BLOCK = 256  # Trials whose metrics lie together,
 _PIECE = 4096  # and trials at a time: enough for XLA to share each kernel among cores.
@@ -48,46 +46,61 @@ def over_trials(
     search: Callable[[Array], Result], trials: Array, levels: int, lagged: bool = False
 ) -> Result:
     """`search(trials)`, (trials, time), laid out so that a CPU's metrics stay in its cache."""
-    if levels > FEW_LEVELS:
+    if levels > (FEW_LEVELS if lagged else FEWEST_LEVELS):
         block = _CACHED_METRICS // levels
         blocks = min(_KEPT_METRICS // (_CACHED_METRICS * trials.shape[1]), _MOST_BLOCKS)
         if lagged or levels < _MANY_LEVELS or blocks < 2:
             return in_pieces(search, trials, block)
         return in_pieces(lambda piece: in_blocks(search, piece, block), trials, blocks * block)
     most = _PIECE // 2 if lagged else _PIECE  # Decisions at a lag keep twice as many pointers.
+    if levels > FEWEST_LEVELS:
+        return in_pieces(search, trials, LANES)
     return in_pieces(lambda piece: in_blocks(search, piece, _BLOCK), trials, most)
 
 
+def _bits(levels: int) -> int:
+    return 4 if levels <= FEWEST_LEVELS else 8
+
+
 def _packed(sources: list[Array]) -> Pointers:
-    words = [sources[k : k + _PER_WORD] for k in range(0, len(sources), _PER_WORD)]
-    shifted = ((source << _BITS * k for k, source in enumerate(word)) for word in words)
+    bits = _bits(len(sources))
+    words = [sources[k : k + 32 // bits] for k in range(0, len(sources), 32 // bits)]
+    shifted = ((source << bits * k for k, source in enumerate(word)) for word in words)
     return [functools.reduce(jnp.bitwise_or, word) for word in shifted]
 
 
 def _unpacked(words: Pointers, levels: int) -> list[Array]:
-    return [words[k // _PER_WORD] >> _BITS * (k % _PER_WORD) & _MASK for k in range(levels)]
+    bits = _bits(levels)
+    return [words[k * bits // 32] >> k * bits % 32 & 2**bits - 1 for k in range(levels)]
 
 
 def _follow(pointers: Pointers, level: Array, levels: int) -> Array:
     """The level that `level` came from."""
     if levels > FEW_LEVELS:
-        return jnp.take_along_axis(pointers[0], level[..., None, :], axis=-2)[..., 0, :]
-    word = jnp.where(level < _PER_WORD, pointers[0], pointers[-1])
-    return word >> _BITS * (level & (_PER_WORD - 1)) & _MASK
+        return _looked_up(pointers[0], level[..., None, :])[..., 0, :]
+    bits, word = _bits(levels), pointers[0]
+    for k, later in enumerate(pointers[1:], 1):
+        word = jax.lax.select(level >= k * 32 // bits, later, word)
+    return word >> (bits * level & 31) & 2**bits - 1
+
+
+def _looked_up(sources: Array, levels: Array) -> Array:
+    index = levels.astype(jnp.uint32)
+    return jnp.take_along_axis(sources, index, axis=-2, mode="promise_in_bounds")
 
 
 def _composed(earlier: Pointers, later: Pointers, levels: int) -> Pointers:
     """The map that follows `later`, and then `earlier`."""
     if levels > FEW_LEVELS:
-        return [jnp.take_along_axis(earlier[0], later[0], axis=-2)]
+        return [_looked_up(earlier[0], later[0])]
     return _packed([_follow(earlier, source, levels) for source in _unpacked(later, levels)])
 
 
 def _few_step(arrivals: Metrics, table: Table, scores: Metrics) -> Metrics:
-    """Each option carries its source in its last four bits, so the best one brings its own pointer.
+    """Each option carries its source in its last few bits, so the best one brings its own pointer.
     No score may be positive: the best option is then the least as an unsigned integer."""
     metrics = stored(arrivals - stored(_as_float(_least(arrivals))) + scores)
-    mask = _as_bits(metrics).dtype.type(_MASK)
+    mask = _mask(_as_bits(metrics), len(metrics))
     options = (_as_bits(row + table[:, k, None]) & ~mask | k for k, row in enumerate(metrics))
     return _as_float(functools.reduce(jnp.minimum, options))
 
@@ -104,8 +117,12 @@ def _least(arrivals: Metrics) -> Array:
     return functools.reduce(jnp.minimum, _as_bits(arrivals))
 
 
-def _source(bits: Array) -> Array:
-    return (bits & bits.dtype.type(_MASK)).astype(jnp.int32)
+def _mask(bits: Array, levels: int) -> np.generic:
+    return bits.dtype.type(2 ** (levels - 1).bit_length() - 1)
+
+
+def _source(bits: Array, levels: int) -> Array:
+    return (bits & _mask(bits, levels)).astype(jnp.int32)
 
 
 def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics) -> Forward:
@@ -114,7 +131,8 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
 
     def read(arrivals: Metrics) -> tuple[Pointers, Array]:
         # Staying put is the likeliest move, so the best arrival comes from the best level.
-        return _packed(list(_source(_as_bits(arrivals)))), _source(_least(arrivals))
+        sources = _source(_as_bits(arrivals), len(table))
+        return _packed(list(sources)), _source(_least(arrivals), len(table))
 
     # A step reads the pointers that it was handed. XLA would work out its own again for each word.
     def few(table: Table, arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:

@@ -1,12 +1,11 @@
 """The entry point for long captures."""
 
-import collections
 import dataclasses
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import TypeVar, Unpack
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -18,17 +17,15 @@ from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
 from ..io.selection import Reading, Selection, select
 from ..models.checks import require_integer
-from ..runtime.staging import cores
+from ..runtime.progress import progress_bar
+from ..runtime.threads import cores, in_order
 from .baseband import Capture
 from .calls import Call, calls_of
 from .detector import BLOCK, MARGIN, Detection, detect, scenes
 from .event import Event, Events
 from .fitting import event_of
 from .level import millisecond
-from .progress import progress_bar
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 Hertz = tuple[float | str, float | str]
 
 _MOST_WORKERS = 4  # Each holds a block's transform, or a window's fit.
@@ -72,8 +69,8 @@ def find(
         raise TypeError(f"{', '.join(reading)} applies only to a file")
     else:
         source = _from_samples(capture, sample_rate)
-    with progress_bar(source.name or "samples", source.length, progress) as advance:
-        return Events(each_event(source, band, order, advance))
+    with progress_bar(source.name or "samples", source.length, progress) as bar:
+        return Events(each_event(source, band, order, bar.advance))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,24 +124,6 @@ def _from_samples(capture: Recording | ArrayLike, sample_rate: float | None) -> 
     )
 
 
-def _in_order(
-    pool: Executor, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
-) -> Iterator[Result]:
-    """`map`, with only a few items under way at a time, so that memory stays bounded."""
-
-    def in_float64(item: Item) -> Result:
-        with jax.enable_x64(True):  # Each thread has its own settings.
-            return work(item)
-
-    waiting: collections.deque[Future[Result]] = collections.deque()
-    for item in items:
-        waiting.append(pool.submit(in_float64, item))
-        while len(waiting) > ahead or (waiting and waiting[0].done()):
-            yield waiting.popleft().result()
-    while waiting:
-        yield waiting.popleft().result()
-
-
 def each_event(
     source: Source, band: Hertz | None, order: int | None, advance: Callable[[int], None]
 ) -> Iterator[Event]:
@@ -167,14 +146,18 @@ def each_event(
             advance(min(BLOCK, samples.stop - start))
             return detect(y, start, cycles)
 
-        blocks = _in_order(pool, block, samples[::BLOCK], workers)
+        blocks = in_order(pool, block, samples[::BLOCK], workers)
         for peaks, floor in scenes(blocks, quiet=max(_RINGING * ms, 2 * MARGIN)):
             capture = Capture(source.load, samples, source.rate, order, floor)
             yield from ((capture, call) for call in calls_of(peaks, ms))
 
+    def fitted(call: tuple[Capture, Call]) -> Event | None:
+        with jax.enable_x64(True):
+            return event_of(*call)
+
     try:
         found = (call for stretch in source.stretches for call in calls(range(*stretch)))
-        for event in _in_order(pool, lambda call: event_of(*call), found, 8 * workers):
+        for event in in_order(pool, fitted, found, 8 * workers):
             if event is not None:
                 hertz = np.clip(event.frequency_hz, *limits)
                 yield dataclasses.replace(event, file=source.name, frequency_hz=hertz)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.tracing import X64_REMEDY, own_settings, widen, widest_float
+from ..runtime.tracing import FLOAT32_IS_WANTED, X64_REMEDY, own_settings, widen, widest_float
 from .basis import binomial_to_monomial
 from .numerics import horner, wrap
 
@@ -102,9 +102,10 @@ def rounding_error(coeffs: Array, num_samples: ArrayLike, dtype: type | None = N
 
 
 def require_precision(order: int, num_samples: int) -> None:
-    """Raise if x64 is off and float32 cannot hold every signal of this order and length."""
+    """For a stream, whose state the user holds: raise if x64 is off and float32 cannot hold every
+    signal of this order and length."""
     worst = float(num_samples) ** order / (2 * math.factorial(order)) * 2.0**-24
-    if widest_float() == np.float32 and worst > PHASE_TOLERANCE:
+    if widest_float() == np.float32 and worst > PHASE_TOLERANCE and not FLOAT32_IS_WANTED.get():
         raise ValueError(
             f"float32 cannot hold a phase of order {order} over {num_samples} samples: "
             + X64_REMEDY

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, PRNGKeyArray
 
 from ..runtime.tracing import own_settings, widen
 from .checks import Parameter, parameter, require_positive, require_range
-from .numerics import abs2, inner, phasor, quantile, scaled, stored
+from .numerics import abs2, inner, logarithm, phasor, quantile, scaled, stored
 from .sums import totals
 
 
@@ -115,7 +115,7 @@ def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike)
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return stored(jax.random.normal(key, shape, dtype))
     level, cycles = jax.random.uniform(key, (2, *shape), jnp.finfo(dtype).dtype)
-    return stored(scaled(jnp.sqrt(-jnp.log(1 - level)), phasor(cycles)))
+    return stored(scaled(jnp.sqrt(-logarithm(1 - level)), phasor(cycles)))
 
 
 def _floor(variance: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..runtime.tracing import own_settings, widen
 from .checks import require_integer, require_positive, require_range
-from .numerics import TAU, phasor, wrap_angle
+from .numerics import TAU, logarithm, phasor, wrap_angle
 from .simulation import random_walk
 
 # Our own vehicle, since the thesis's figure is lost: (share of the scan, height in feet). The
@@ -109,7 +109,7 @@ def rayleigh_amplitude(
     """
     require_positive("power", power)
     require_integer("coherence", coherence, 1)
-    draws = jax.random.exponential(key, (*shape[:-1], -(-shape[-1] // coherence)))
+    draws = -logarithm(1 - jax.random.uniform(key, (*shape[:-1], -(-shape[-1] // coherence))))
     return jnp.sqrt(power * jnp.repeat(draws, coherence, axis=-1)[..., : shape[-1]])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..sweep.statistics import trials_in
 from .style import COLOURS, MARKERS, literal, logarithmic, panels
 
 Row = dict[str, Any]
@@ -96,7 +97,7 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
         frameon=False,
         fontsize=9,
     )
-    title = " · ".join(filter(None, [spec.get("title"), f"{rows[0]['trials']:,} trials"]))
+    title = " · ".join(filter(None, [spec.get("title"), trials_in(rows)]))
     figure.suptitle(literal(title))
     return figure
 
@@ -125,7 +126,7 @@ def _draw_outliers(ax: Axes, x: np.ndarray, line: list[Row], style: dict[str, An
     low, high = _column(line, "outlier_low"), _column(line, "outlier_high")
     seen = _column(line, "outliers") > 0
     ax.vlines(x[seen], low[seen], high[seen], color=style["color"], linewidth=1)
-    ax.set_yscale("symlog", linthresh=1 / line[0]["trials"], linscale=0.5)
+    ax.set_yscale("symlog", linthresh=1 / max(row["trials"] for row in line), linscale=0.5)
     ax.set(ylim=(0, 1.2), ylabel="outlier rate")
 
 

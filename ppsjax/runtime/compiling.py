@@ -6,7 +6,7 @@ import inspect
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -114,15 +114,16 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
 
 def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T]:
     """`function` under `equinox.filter_jit` and the package's own settings. A `large` one is
-    compiled with less effort."""
+    compiled with less effort. A direct call with `runs=False` only makes it ready."""
     traced = own_settings(function)
-    usual = eqx.filter_jit(announced()(traced))
+    watched = announced()(traced)
+    usual = eqx.filter_jit(watched)
 
     @functools.cache
     def not_kept() -> Callable[..., T]:
-        return eqx.filter_jit(traced, compiler_options=quick_options(large))  # type: ignore[call-overload]
+        return eqx.filter_jit(watched, compiler_options=quick_options(large))  # type: ignore[call-overload]
 
-    def kept(args: tuple) -> T:
+    def kept(args: tuple, runs: bool) -> Any:
         leaves, structure = jax.tree.flatten(args)
         arrays = list(filter(eqx.is_array, leaves))
         kinds = ((x.shape, x.dtype) if eqx.is_array(x) else _name(x) for x in leaves)
@@ -139,16 +140,16 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
             with _making.setdefault(key, threading.Lock()):
                 program = _programs.get(key) or _made(key, of_arrays, arrays, large)
                 _programs[key] = program
-        return program(arrays)
+        return program(arrays) if runs else None
 
     @functools.wraps(function)
-    def call(*args: PyTree) -> T:
+    def call(*args: PyTree, runs: bool = True) -> T:
         if not is_direct(args):  # Only an outermost jit takes options.
             return traced(*args) if platforms.is_chosen() else usual(*args)
         is_special = any(getattr(jax.config, name) for name in _DEBUGGING)
         if is_special or any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign))):
             with announced():
-                return not_kept()(*args)
-        return kept(args)
+                return not_kept()(*args) if runs else eqx.filter_eval_shape(not_kept(), *args)
+        return kept(args, runs)
 
     return call

@@ -5,8 +5,9 @@ A direct call only needs the setting changed while it runs. But inside the calle
 primitive whose arguments and results are 32-bit, and whose every rule turns x64 on.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .compiling import compiled, is_direct
-from .tracing import is_traced, own_settings
+from .tracing import FLOAT32_IS_WANTED, is_traced, own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,13 +30,24 @@ _NARROW = {
 }
 
 
+@contextlib.contextmanager
+def in_float32() -> Iterator[None]:
+    """With x64 off, and no work widened either."""
+    token = FLOAT32_IS_WANTED.set(True)
+    try:
+        with jax.enable_x64(False):
+            yield
+    finally:
+        FLOAT32_IS_WANTED.reset(token)
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """`function` with x64 on. If it was off, the result's `for_float32` has the last word, where it
     has one, and then its arrays are rounded."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        if jax.config.jax_enable_x64 or FLOAT32_IS_WANTED.get():  # type: ignore[attr-defined]
             return function(*args, **kwargs)
         if is_direct(args, kwargs):
             with jax.enable_x64(True):

@@ -2,9 +2,7 @@
 compiled only when a record first needs it, for one size of group whatever the batch."""
 
 import functools
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -13,6 +11,7 @@ from jaxtyping import PyTree
 
 from .batching import batch_size, flat_call, in_pieces, take
 from .compiling import compiled, is_direct
+from .threads import cores, on_all_cores
 
 Result = TypeVar("Result")
 
@@ -36,11 +35,6 @@ def worth_padding(shape: tuple[int, ...]) -> bool:
     """Whether records of this shape should be padded to share compiled code."""
     is_long = shape[-1] > (_SHORTEST_PADDED if len(shape) > 1 else _SHORTEST_PADDED // 2)
     return is_long and bool(np.prod(shape) <= _LARGEST_PADDED)
-
-
-def cores() -> int:
-    """How many processors this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def from_the_host(*values: PyTree) -> bool:
@@ -96,7 +90,7 @@ def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Re
         return jax.device_get(_run_in_pieces(function, share, shared))
 
     batch = jax.device_get(batch)
-    shares = _on_all_cores(run_share, range(0, size, width))
+    shares = on_all_cores(run_share, range(0, size, width))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *shares)
 
 
@@ -128,7 +122,7 @@ def stage_for_some(
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(revised)):
             whole[group] = part[: len(group)]
 
-    _on_all_cores(run_group, np.array_split(numbers, count))
+    on_all_cores(run_group, np.array_split(numbers, count))
     return result
 
 
@@ -149,19 +143,7 @@ def revise_on_the_host(
 def each_on_the_host(function: Callable[[PyTree], Result], batch: PyTree) -> Result:
     """A compiled function of one record, called on each, on all cores."""
     batch = jax.device_get(batch)
-    results = _on_all_cores(
+    results = on_all_cores(
         lambda k: jax.device_get(function(take(batch, k))), range(batch_size(batch))
     )
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-
-def _on_all_cores(work: Callable[..., Result], items: Sequence) -> list[Result]:
-    """`map`, in threads that have this one's settings."""
-    settings = (jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"])
-
-    def as_in_this_thread(item: object) -> Result:
-        with jax.enable_x64(settings[0]), jax.default_device(settings[1]):
-            return work(item)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(as_in_this_thread, items)) if len(items) > 1 else [work(items[0])]

@@ -1,5 +1,6 @@
 """The JAX settings and the precision under which the package is traced."""
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 P = ParamSpec("P")
 T = TypeVar("T")
 
+FLOAT32_IS_WANTED = contextvars.ContextVar("float32_is_wanted", default=False)
 X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
 
 

@@ -10,10 +10,10 @@ from .chunks import Sums, compute
 from .store import Job
 from .study import Case, StudyError
 
-Task = tuple[Job, Case, int]  # With the size of chunk that it is compiled for.
+Task = tuple[list[Job], list[Case], int]  # With the size of chunk that it is compiled for.
 
 
-def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[Job, Sums]]:
+def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[list[Job], list[Sums]]]:
     """Results as they come. Dask runs the chunks of a lost worker again elsewhere."""
     try:
         import distributed
@@ -35,17 +35,17 @@ def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[Job, Sums]
                 stacklevel=3,
             )
         waiting = iter(tasks)
-        jobs: dict[Any, Job] = {}
+        jobs: dict[Any, list[Job]] = {}
         finished = distributed.as_completed(loop=client.loop)
         stack.callback(lambda: client.cancel(list(jobs)))
         while True:
             # Keep every worker fed, without flooding the scheduler with a long study.
             room = 4 * max(2, sum(client.nthreads().values())) - len(jobs)
-            for job, case, size in itertools.islice(waiting, max(room, 0)):
+            for same, cases, size in itertools.islice(waiting, max(room, 0)):
                 future = client.submit(
-                    compute, case, job.start, job.stop, size, pure=False, retries=2
+                    compute, cases, same[0].start, same[0].stop, size, pure=False, retries=2
                 )
-                jobs[future] = job
+                jobs[future] = same
                 finished.add(future)
             if not jobs:
                 return

@@ -12,13 +12,14 @@ from ..estimators.digits import aligned
 from ..estimators.messages import MESSAGES
 from ..io.spreadsheet import as_cell, from_cell
 from ..io.writing import Writer
+from .outliers import THRESHOLD_RATE
+from .statistics import trials_in
 from .store import read_spec
 from .study import StudyError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-THRESHOLD_RATE = 1e-3
 _WORDS = ("method", "parameter")
 
 
@@ -69,9 +70,7 @@ class Results:
             [f"{row[key]:.3g}" if key == "mse_over_crb" else str(row[key]) for key in columns]
             for row in self.headline()
         ]
-        return "\n".join(
-            [f"Results of {self.rows[0]['trials']:,} trials", *aligned([columns, *rows])]
-        )
+        return "\n".join([f"Results of {trials_in(self.rows)}", *aligned([columns, *rows])])
 
     def figure(self) -> "Figure":
         """A matplotlib figure of the MSE against the bound."""
@@ -81,12 +80,8 @@ class Results:
 
     def save_tables(self, folder: Path) -> None:
         """Write results.csv and thresholds.csv."""
-        for name, rows in (("results.csv", self.rows), ("thresholds.csv", self.thresholds())):
-            text = io.StringIO()
-            writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-            writer.writeheader()
-            writer.writerows({key: as_cell(value) for key, value in row.items()} for row in rows)
-            Writer().write(folder / name, text.getvalue().encode())
+        save_table(folder / "results.csv", self.rows)
+        save_table(folder / "thresholds.csv", self.thresholds())
 
     def save_figures(self, folder: str | os.PathLike[str]) -> None:
         """Write results.png and results.pdf."""
@@ -96,6 +91,15 @@ class Results:
         for kind in ("png", "pdf"):
             Writer().write(Path(folder) / f"results.{kind}", rendered(figure, kind))
             figure.set_layout_engine("none")  # The first layout serves both.
+
+
+def save_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    """Write rows as CSV."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: as_cell(value) for key, value in row.items()} for row in rows)
+    Writer().write(path, text.getvalue().encode())
 
 
 def _value(text: str) -> Any:

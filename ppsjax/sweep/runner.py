@@ -1,28 +1,27 @@
-"""Run a study: plan its chunks, skip those already done, and gather the results."""
+"""Run a study: every point to its count of trials, or until it is known well enough."""
 
-import contextlib
-import dataclasses
-import itertools
 import os
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ..io.writing import Writer
-from ..models.checks import require_integer
-from . import store
-from .chunks import Sums, chunk_size, chunk_sums, compute, mean_bound
-from .cluster import Task, on_cluster
+from .chunks import mean_bound
+from .ledger import Ledger, opened
+from .outliers import OutlierCurve
 from .results import Results
 from .spec import describe, load_study
-from .statistics import rows_for
-from .store import Job
-from .study import Case, Study, StudyError
+from .statistics import Totals, rows_for, wilson
+from .store import Series
+from .study import Study
+from .thresholds import lines_of, probed
+
+_FIRST_LOOK = 1024  # Trials. A point is looked at twice in each octave from here.
+_PROBE_TRIALS = 4096  # For each curve of outliers. They follow it down to a rate of about 1%.
+# No outlier this far below a point means none at it: at most 1 in 100 there is 1 in 10²⁰ here.
+_PROBE_DEPTH_DB = 10.0
 
 
 def run_study(
@@ -33,7 +32,7 @@ def run_study(
     cluster: Any = None,
     progress: bool = True,
 ) -> Results:
-    """Run a study in float64, on all local devices.
+    """Run a study on all local cores or devices, in float64 unless it says otherwise.
 
     Args:
         study: A `Study`, a bundled study's name, or a TOML file.
@@ -52,95 +51,67 @@ def run_study(
         9
     """
     study = study if isinstance(study, Study) else load_study(study)
-    if chunk is not None:
-        require_integer("chunk", chunk, 1)
-    spec = describe(study)
-    folder = None if out is None else Path(out)
-    labels = list(study.methods)
-    points = study.points()
-    cases = {
-        (p, m): study.case(points[p], labels[m])
-        for p in range(len(points))
-        for m in range(len(labels))
-    }
-    with jax.enable_x64(True):
-        sizes = _sizes(study, cases, chunk)
-        with (
-            contextlib.nullcontext()
-            if folder is None
-            else store.claim(folder, spec, study.captured())
-        ):
-            done = {} if folder is None else store.load_chunks(folder, study.trials)
-            jobs = _missing(done, sizes, study.trials)
-            tasks = ((job, cases[job[:2]], sizes[job[:2]]) for job in jobs)
-            with _progress(sum(job.stop - job.start for job in jobs), progress) as advance:
-                for job, sums in _locally(tasks) if cluster is None else on_cluster(tasks, cluster):
-                    done[job] = sums
-                    if folder is not None:
-                        store.save_chunk(folder, job, sums)
-                    advance(job.stop - job.start, labels[job.method])
-            results = Results(_rows(study, cases, done), spec)
-            if folder is not None:
-                results.save_tables(folder)
-                results.save_figures(folder)
-                _save_example(study, folder)
+    usual = study.trials if study.tolerance is None else 0
+    with opened(study, out, chunk, cluster, progress, usual) as ledger, jax.enable_x64(True):
+        lines = lines_of(ledger)
+        if study.tolerance is None:
+            ledger.run(dict.fromkeys(lines, study.trials))
+        unseen = {} if study.tolerance is None else _settle(ledger, study.tolerance)
+
+        rows = []
+        for series in lines:
+            if series.method == 0:
+                bounds = mean_bound(ledger.case(series))
+            point, label = ledger.points[series.point], ledger.labels[series.method]
+            totals, allowance = ledger.totals[series], unseen.get(series, 0.0)
+            found = rows_for(study, point, label, totals, bounds, allowance)
+            if study.tolerance is not None:
+                why = "tolerance" if _is_settled(totals, allowance, study.tolerance) else "trials"
+                found = [row | {"stopped": why} for row in found]
+            rows += found
+        results = Results(rows, describe(study))
+        if ledger.folder is not None:
+            results.save_tables(ledger.folder)
+            results.save_figures(ledger.folder)
+            _save_example(study, ledger.folder)
     return results
 
 
-def _sizes(
-    study: Study, cases: dict[tuple[int, int], Case], chunk: int | None
-) -> dict[tuple[int, int], int]:
-    """The chunk size of each case. Each new shape is traced here, so that a setting which a method
-    refuses is an error before any work starts. JAX keeps the trace."""
-    by_shape: dict[Any, int] = {}
-    sizes = {}
-    for (point, method), case in cases.items():
-        leaves, structure = jax.tree.flatten(case)
-        shape = (structure, *(x.shape if eqx.is_array(x) else x for x in leaves))
-        if shape not in by_shape:
-            try:
-                size = by_shape[shape] = min(chunk or chunk_size(case, study.trials), study.trials)
-                zero = np.asarray(0)
-                eqx.filter_eval_shape(
-                    chunk_sums, case, zero, zero, size, tuple(jax.local_devices())
-                )
-            except (TypeError, ValueError) as error:
-                place = f"method {list(study.methods)[method]!r} at {study.points()[point]}"
-                raise StudyError(f"{place}: {error}") from error
-        sizes[point, method] = by_shape[shape]
-    return sizes
+def _is_settled(totals: Totals, unseen: np.ndarray | float, tolerance: float) -> bool:
+    mse, _, high = totals.mse(unseen)
+    return bool(np.all(high <= (1 + tolerance) * mse))
 
 
-def _missing(done: Iterable[Job], sizes: dict[tuple[int, int], int], trials: int) -> list[Job]:
-    """The chunks that fill the gaps between those done."""
-    edges: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for job in sorted(done):
-        edges[job[:2]] += [job.start, job.stop]
-    jobs = []
-    for key in sorted(sizes, key=lambda key: key[::-1]):
-        bounds = [0, *edges[key], trials]
-        for start, stop in zip(bounds[::2], bounds[1::2]):
-            jobs += [
-                Job(*key, at, min(at + sizes[key], stop)) for at in range(start, stop, sizes[key])
-            ]
-    return jobs
+def _unseen(totals: Totals, curve: OutlierCurve, snr_db: float) -> np.ndarray | float:
+    """What outliers may add to each MSE beyond those that were seen. One of them can outweigh a
+    million other trials, so a point that has seen none is judged by the probes below it."""
+    rate = wilson(totals.outliers, totals.trials)[1] - totals.outliers / totals.trials
+    if not totals.outliers:
+        rate = min(rate, curve.most_rate(snr_db))
+    witnesses = [totals] if totals.outliers >= 10 else [totals, *curve.probes.values()]
+    count = sum(witness.outliers for witness in witnesses)
+    return rate * sum(witness.outlier_squares for witness in witnesses) / count if count else 0.0
 
 
-def _locally(tasks: Iterable[Task]) -> Iterator[tuple[Job, Sums]]:
-    for job, case, size in tasks:
-        yield job, compute(case, job.start, job.stop, size)
+def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float]:
+    """Run each series until it is settled, and return its allowance for unseen outliers."""
+    most, snrs = ledger.study.trials, ledger.study.grid["snr_db"]
+    low_db = min(snrs) - _PROBE_DEPTH_DB
 
+    def is_clean(curve: OutlierCurve) -> bool:
+        return low_db in curve.probes and not any(p.outliers for p in curve.probes.values())
 
-def _rows(
-    study: Study, cases: dict[tuple[int, int], Case], done: dict[Job, Sums]
-) -> list[dict[str, Any]]:
-    labels, points, rows = list(study.methods), study.points(), []
-    for (point, method), jobs in itertools.groupby(sorted(done), key=lambda job: job[:2]):
-        if method == 0:
-            no_method = dataclasses.replace(cases[point, method], told=None, method=None)
-            bounds = np.asarray(mean_bound(no_method))
-        rows += rows_for(study, points[point], labels[method], [done[job] for job in jobs], bounds)
-    return rows
+    curves = probed(ledger, low_db, max(snrs), min(_PROBE_TRIALS, most), is_clean)
+    lines, unseen, count = lines_of(ledger), {}, _FIRST_LOOK
+    pending = list(lines)
+    while pending:
+        ledger.run(dict.fromkeys(pending, min(count, most)))
+        for series in pending:
+            snr_db = ledger.points[series.point]["snr_db"]
+            unseen[series] = _unseen(ledger.totals[series], curves[lines[series]], snr_db)
+        pending = [s for s in pending if not _is_settled(ledger.totals[s], unseen[s], tolerance)]
+        pending, count = pending * (count < most), count + (1 << count.bit_length() - 2)
+    return unseen
 
 
 def _save_example(study: Study, folder: Path) -> None:
@@ -156,29 +127,3 @@ def _save_example(study: Study, folder: Path) -> None:
             curves[label] = case.scenario.curves(result, trial)
     if curves:
         Writer().write(folder / "example.png", rendered(example_figure(curves, point), "png"))
-
-
-@contextlib.contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[int, str], None]]:
-    from rich import progress as rich
-    from rich.console import Console
-
-    columns = (
-        rich.TextColumn("{task.description}", markup=False),
-        rich.BarColumn(),
-        rich.MofNCompleteColumn(),
-        rich.TextColumn("{task.fields[rate]:,.0f} trials/s"),
-        rich.TimeRemainingColumn(elapsed_when_finished=True),
-    )
-    console = Console(stderr=True, emoji=False)
-    with rich.Progress(
-        *columns, console=console, disable=not shown or not total, speed_estimate_period=300
-    ) as bar:
-        task = bar.add_task("compiling", total=total, rate=0)
-
-        def advance(trials: int, label: str) -> None:
-            state = bar.tasks[0]
-            rate = (state.completed + trials) / max(state.elapsed or 0, 1e-9)
-            bar.update(task, advance=trials, description=label, rate=rate)
-
-        yield advance

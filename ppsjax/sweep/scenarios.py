@@ -33,7 +33,7 @@ from ..models.checks import (
     whole,
 )
 from ..models.noise import AbstractNoise
-from ..models.numerics import wrap, wrap_angle
+from ..models.numerics import TAU, phasor, scaled, wrap, wrap_angle
 from ..models.signal import AbstractSignal, PolynomialPhase
 from ..models.simulation import random_coeffs, random_walk, simulate
 from .floor import Floor
@@ -329,7 +329,7 @@ class PhaseScans(AbstractScenario):
         level = jnp.full(shape, amplitude)
         if self.fading:
             level *= scans.rayleigh_amplitude(fade, shape, coherence=self.coherence)
-        y = level * jnp.exp(1j * phase) + noise.sample(hiss, shape, complex)
+        y = scaled(level, phasor(phase / TAU)) + noise.sample(hiss, shape, complex)
         told = None if self.amplitude == "unknown" else level
         if self.amplitude in ("in-phase", "quadrature"):
             across = self.amplitude_error if self.amplitude == "quadrature" else None

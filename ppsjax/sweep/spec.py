@@ -166,6 +166,8 @@ def describe(study: Study) -> dict[str, Any]:
         "trials": int(study.trials),
         "seed": int(study.seed),
         "noise_known": study.noise_known,
+        "tolerance": study.tolerance and float(study.tolerance),
+        "float32": study.float32 or None,
         "plot": list(study.plot),
         "signal": _describe(study.signal),
         "noise": _describe(study.noise),
@@ -176,7 +178,7 @@ def describe(study: Study) -> dict[str, Any]:
         ],
         "published": [dict(table) for table in study.published],
     }
-    return {key: value for key, value in spec.items() if value not in ("", [])}
+    return {key: value for key, value in spec.items() if value not in ("", [], None)}
 
 
 def _describe(thing: Any) -> Any:

@@ -2,7 +2,8 @@
 
 import json
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,38 +29,79 @@ def _published(study: Study, point: Point, label: str, parameter: str) -> float 
     return None
 
 
+class Totals(NamedTuple):
+    """The sums of a series' first trials."""
+
+    trials: int = 0
+    sums: Mapping[str, Any] = {}
+
+    def plus(self, trials: int, chunk: Sums) -> "Totals":
+        """With the next chunk, which brings it to so many trials."""
+        new = {name: np.asarray(value) for name, value in chunk.items()}
+        new["statuses"] = np.pad(new["statuses"], (0, len(MESSAGES) - len(new["statuses"])))
+        if not self.trials:
+            return Totals(trials, new)
+        is_worse = new["worst_square"] > self.sums["worst_square"]
+        sums = {
+            name: np.where(is_worse, new[name], old) if "worst" in name else old + new[name]
+            for name, old in self.sums.items()
+        }
+        return Totals(trials, sums)
+
+    @property
+    def outliers(self) -> int:
+        return int(self.sums["outliers"])
+
+    @property
+    def outlier_squares(self) -> np.ndarray:
+        return np.maximum(self.sums["squares"] - self.sums["inlier_squares"], 0)
+
+    def mse(self, unseen: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each parameter, with a 95% interval that is normal in the logarithm. It allows for
+        what outliers that are still `unseen` may add."""
+        mse = self.sums["squares"] / self.trials
+        spread = np.maximum(self.sums["fourths"] / self.trials - mse**2, 0)
+        factor = np.exp(_Z * np.sqrt(spread / max(self.trials - 1, 1)) / np.where(mse > 0, mse, 1))
+        return mse, mse / factor, mse + np.hypot(mse * (factor - 1), unseen)
+
+
+def as_columns(point: Point) -> dict[str, Any]:
+    """A point's values as cells of a table."""
+    return {key: json.dumps(v) if isinstance(v, list) else v for key, v in point.items()}
+
+
+def trials_in(rows: Sequence[Mapping[str, Any]]) -> str:
+    """How many trials some rows used, in words."""
+    counts = [row["trials"] for row in rows]
+    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)})) + " trials"
+
+
 def rows_for(
-    study: Study, point: Point, label: str, chunks: list[Sums], bounds: np.ndarray
+    study: Study,
+    point: Point,
+    label: str,
+    totals: Totals,
+    bounds: np.ndarray,
+    unseen: np.ndarray | float,
 ) -> list[dict[str, Any]]:
     """A row for each parameter of one method at one point."""
-    case, trials = study.case(point, label), study.trials
-    total = {
-        name: np.sum([c[name] for c in chunks], axis=0) for name in chunks[0] if name != "statuses"
-    }
-    statuses = np.sum(
-        [np.pad(c["statuses"], (0, len(MESSAGES) - len(c["statuses"]))) for c in chunks], axis=0
-    )
-    outliers = int(total["outliers"])
+    case, (trials, total) = study.case(point, label), totals
+    outliers = totals.outliers
     predicted = case.scenario.predicted(case.method, point["snr_db"])
     low, high = wilson(outliers, trials)
     rows = []
     for k, parameter in enumerate(case.scenario.parameters()):
-        mse = total["squares"][k] / trials
-        error = math.sqrt(max(total["fourths"][k] / trials - mse**2, 0) / max(trials - 1, 1))
-        factor = math.exp(_Z * error / mse) if mse > 0 else 1.0  # Normal in the logarithm.
+        mse, mse_low, mse_high = (column[k] for column in totals.mse(unseen))
         inliers = total["inlier_squares"][k] / (trials - outliers) if outliers < trials else None
         rows.append(
-            {
-                key: json.dumps(value) if isinstance(value, list) else value
-                for key, value in point.items()
-            }
+            as_columns(point)
             | {
                 "method": label,
                 "parameter": parameter,
                 "trials": trials,
                 "mse": mse,
-                "mse_low": mse / factor,
-                "mse_high": mse * factor,
+                "mse_low": mse_low,
+                "mse_high": mse_high,
                 "bias": total["errors"][k] / trials,
                 "crb": bounds[k],
                 "mse_over_crb": mse / bounds[k],
@@ -71,8 +113,11 @@ def rows_for(
                 "outlier_low": low,
                 "outlier_high": high,
                 "wrong_ok": int(total["wrong_ok"]),
-                "worst_trial": max(chunks, key=lambda c: c["worst_square"][k])["worst_trial"][k],
+                "worst_trial": int(total["worst_trial"][k]),
             }
-            | {f"status_{name.lower()}": count / trials for name, count in zip(MESSAGES, statuses)}
+            | {
+                f"status_{name.lower()}": count / trials
+                for name, count in zip(MESSAGES, total["statuses"])
+            }
         )
     return rows

@@ -1,9 +1,11 @@
-"""A study's folder: its spec, and one small file for each finished chunk. Format version 1."""
+"""A study's folder: its spec, and one small file for each finished chunk. Those of the grid are in
+chunks/, and those at SNRs that were probed in probes/. Format version 1."""
 
 import contextlib
 import importlib.metadata
 import json
 import platform
+import re
 import sys
 import tomllib
 import warnings
@@ -24,16 +26,23 @@ from .study import StudyError
 FOLDER_VERSION = 1
 _WRITTEN = (
     *("chunks", "versions.json", "results.csv", "thresholds.csv"),
-    *("results.png", "results.pdf", "example.png"),
+    *("results.png", "results.pdf", "example.png", "probes", "located.csv"),
 )
-_FREE_TO_CHANGE = ("version", "trials", "title", "plot", "published")
+_FREE_TO_CHANGE = ("version", "trials", "tolerance", "title", "plot", "published")
 
 
-class Job(NamedTuple):
-    """A range of trials for one method at one point, both by their place in the study."""
+class Series(NamedTuple):
+    """The trials of one method at one point, both by their place in the study."""
 
     point: int
     method: int
+    probe_db: float | None = None  # In place of the point's own SNR.
+
+
+class Job(NamedTuple):
+    """A range of them."""
+
+    series: Series
     start: int
     stop: int
 
@@ -70,7 +79,7 @@ def _require_same(folder: Path, spec: dict[str, Any]) -> None:
 
 
 def _require_same_code(folder: Path, captured: str) -> None:
-    if not any(folder.glob("chunks/[0-9]*.json")):
+    if not any(folder.glob("*/[0-9]*.json")):
         return
     try:
         stored = json.loads((folder / "versions.json").read_text())
@@ -134,32 +143,45 @@ def claim(folder: Path, spec: dict[str, Any], captured: str = "") -> Iterator[No
         if not _is_by_hand(folder / "study.toml"):
             Writer().write(folder / "study.toml", tomli_w.dumps(spec).encode())
         Writer().write(folder / "versions.json", json.dumps(versions, indent=1).encode())
-        (folder / "chunks").mkdir(exist_ok=True)
         yield
+
+
+def _path(folder: Path, job: Job) -> Path:
+    point, method, probe_db = job.series
+    name = f"{point}-{method}-{job.start}-{job.stop}"
+    return folder / (
+        f"chunks/{name}.json" if probe_db is None else f"probes/{name}_{probe_db}.json"
+    )
 
 
 def save_chunk(folder: Path, job: Job, sums: Sums) -> None:
     """Store a finished chunk."""
-    record = {"version": FOLDER_VERSION, "job": job._asdict(), "sums": sums}
-    Writer().write(
-        folder / "chunks" / f"{'-'.join(map(str, job))}.json", json.dumps(record).encode()
-    )
+    place = {key: value for key, value in job.series._asdict().items() if value is not None}
+    place |= {"start": job.start, "stop": job.stop}
+    path, record = _path(folder, job), {"version": FOLDER_VERSION, "job": place, "sums": sums}
+    path.parent.mkdir(exist_ok=True)
+    Writer().write(path, json.dumps(record).encode())
 
 
-def load_chunks(folder: Path, trials: int) -> dict[Job, Sums]:
-    """The stored chunks that lie within the first `trials` and do not overlap. A damaged file is
-    passed over, and its trials run again."""
-    found = {}
-    for path in (folder / "chunks").glob("[0-9]*.json"):
-        try:
-            record = json.loads(path.read_text())
-        except ValueError:
-            continue
-        require_version(str(path), record.get("version"), FOLDER_VERSION)
-        found[Job(**record["job"])] = record["sums"]
-    kept: dict[Job, Sums] = {}
-    reached: dict[tuple[int, int], int] = defaultdict(int)
-    for job in sorted(found, key=lambda job: (*job[:3], -job.stop)):
-        if job.start >= reached[job[:2]] and job.stop <= trials:
-            kept[job], reached[job[:2]] = found[job], job.stop
-    return kept
+def stored_jobs(folder: Path) -> dict[Series, list[Job]]:
+    """The chunks of each series, in order, and the longest first."""
+    found = defaultdict(list)
+    for path in folder.glob("*/[0-9]*.json"):
+        if name := re.fullmatch(r"(\d+)-(\d+)-(\d+)-(\d+)(?:_(-?[\d.]+))?", path.stem):
+            point, method, start, stop = map(int, name.groups()[:4])
+            series = Series(point, method, None if name[5] is None else float(name[5]))
+            found[series].append(Job(series, start, stop))
+    return {
+        key: sorted(jobs, key=lambda job: (job.start, -job.stop)) for key, jobs in found.items()
+    }
+
+
+def load_chunk(folder: Path, job: Job) -> Sums | None:
+    """None for a damaged file, whose trials are then run again."""
+    path = _path(folder, job)
+    try:
+        record = json.loads(path.read_text())
+    except (ValueError, FileNotFoundError):
+        return None
+    require_version(str(path), record.get("version"), FOLDER_VERSION)
+    return record["sums"]

@@ -18,6 +18,7 @@ from ..estimators.arguments import as_parameters
 from ..models.checks import not_among, require_integer
 from ..models.noise import AbstractNoise, GaussianNoise, require_noise
 from ..runtime.batching import take
+from ..runtime.precision import in_float32
 from ..runtime.tracing import own_settings
 from .fingerprint import fingerprint, holds_users_code, pinned
 from .scenarios import AbstractScenario, Trial
@@ -58,6 +59,7 @@ class Case(eqx.Module):
     seed: Array | np.ndarray
     snr_db: Array | np.ndarray
     captured: str = eqx.field(default="", static=True)  # A change here makes JAX trace again.
+    float32: bool = eqx.field(default=False, static=True)
 
     @own_settings
     def trials(self, numbers: Array) -> Trial:
@@ -90,11 +92,13 @@ class Study:
             combination is a point, and all methods see the same records there.
         noise: Gaussian of unit variance by default.
         noise_known: Give the methods the noise's parameters, and not only its kind.
-        trials: At each point.
+        trials: At each point; with a `tolerance`, the most.
         seed: With the point and the trial's number, it fixes a trial.
         title: Of the figure.
         plot: The parameters to draw.
         published: Figures to show beside the results.
+        tolerance: A point stops once the 95% interval of each MSE is within this share of it.
+        float32: Draw and estimate in 32 bits, which most GPUs do far sooner.
 
     Examples:
         >>> study = pps.Study(pps.Chirps(3, 199), {"LSU": pps.LSU()}, {"snr_db": [0, 10]})
@@ -112,6 +116,8 @@ class Study:
     title: str = ""
     plot: Sequence[str] = ()
     published: Sequence[Mapping[str, Any]] = ()
+    tolerance: float | None = None
+    float32: bool = False
 
     def __post_init__(self) -> None:
         require_integer("trials", self.trials, 1, 2**31 - 1)
@@ -120,8 +126,12 @@ class Study:
             raise StudyError(
                 f"signal must be a scenario such as Chirps(3, 199), not {self.signal!r}"
             )
-        if not isinstance(self.noise_known, bool):
-            raise StudyError(f"noise_known must be true or false, not {self.noise_known!r}")
+        for name in ("noise_known", "float32"):
+            if not isinstance(getattr(self, name), bool):
+                raise StudyError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        is_share = isinstance(self.tolerance, int | float) and 0 < self.tolerance < 1
+        if self.tolerance is not None and not is_share:
+            raise StudyError(f"tolerance must be a share, such as 0.05, not {self.tolerance!r}")
         if isinstance(self.noise, GaussianNoise) and not self.noise.known:
             object.__setattr__(self, "noise", GaussianNoise(1.0))
         require_noise(self.noise, known=True)
@@ -199,6 +209,7 @@ class Study:
             np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),
             np.asarray(point["snr_db"], np.float64),
             self.captured(),
+            self.float32,
         )
 
     def captured(self) -> str:
@@ -224,7 +235,7 @@ class Study:
             raise StudyError(
                 f"at must pick one point of the grid {self.grid}, but it picks {len(matches)}"
             )
-        with jax.enable_x64(True):
+        with in_float32() if self.float32 else jax.enable_x64(True):
             case = self.case(matches[0], label)
             trials = case.trials(jnp.array([trial]))
             return Replay(*jax.device_get(take((trials, case.run(trials)), 0)))

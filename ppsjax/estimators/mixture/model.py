@@ -38,6 +38,8 @@ class Scene(eqx.Module):
         record: Records, band: ArrayLike, degrees: tuple | Array, whitens: bool, offsets: ArrayLike
     ) -> "Scene":
         """`whitens` says whether a white noise model may be overruled."""
+        if record.weights.dtype != jnp.float64:
+            raise ValueError("envelopes, colour and components need float64: leave out float32")
         coloured = not record.noise.white and not record.noise.known
         first, last = record.extent()
         return Scene(

@@ -3,15 +3,27 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+from scipy.special import i0e, i1e
 
-from ...models.numerics import abs2, magnitude
+from ...models.numerics import abs2, horner, magnitude
 from ...runtime.batching import in_pieces
 from .evidence import Scans, posterior
 
 _SNRS_DB = np.arange(-15.0, 31.0, 3.0)
 JUDGED_SAMPLES = 512  # With amplitude and noise both unknown, the SNR comes from this many.
+_KNEE = 4.0
+
+
+def _incoherence(t: np.ndarray) -> np.ndarray:
+    """(1 + 2x)·(1 − I₁(x)/I₀(x)), where t takes x from 0 to ∞ as it goes from −1 to 1."""
+    x = _KNEE * (1 + t) / (1 - t)
+    return (1 + 2 * x) * (1 - i1e(x) / i0e(x))
+
+
+# A polynomial vectorises, where the Bessel functions would take nine tenths of a Viterbi search.
+_INCOHERENCE = chebyshev.cheb2poly(chebyshev.chebinterpolate(_incoherence, 18)).tolist()
 
 
 def _mean(values: Array, weights: Array) -> Float[Array, "batch 1"]:
@@ -24,9 +36,8 @@ def _rice_variance(z: Array, amplitude: Array, weights: Array) -> Array:
     floor = jnp.finfo(size.dtype).eps ** 2
 
     def step(variance: Array, _: None) -> tuple[Array, None]:
-        x = jnp.minimum(2 * size * level / variance, 1e3)
-        # Past x = 1000 the ratio of Bessel functions is 1 − 1/2x, which float32 would round away.
-        across = jnp.where(x < 1e3, 2 * size * level * (1 - i1e(x) / i0e(x)), variance / 2)
+        x = 2 * size * level / variance
+        across = variance * x / (1 + 2 * x) * horner(_INCOHERENCE, (x - _KNEE) / (x + _KNEE))
         return _mean((size - level) ** 2 + across, weights) + floor, None
 
     return jax.lax.scan(step, 2 * _mean((size - level) ** 2, weights) + floor, length=12)[0]

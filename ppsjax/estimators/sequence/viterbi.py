@@ -126,7 +126,7 @@ class Viterbi(AbstractTracker):
             path = best_path(self._sample_scores(fading), parts, self._moves(dtype))
             return self._phases(path.T, dtype)
 
-        search = by_pointers if self.levels <= survivors.FEW_LEVELS else by_metrics
+        search = by_pointers if self.levels <= survivors.FEWEST_LEVELS else by_metrics
         return survivors.over_trials(search, pull, self.levels)
 
     def _advance(

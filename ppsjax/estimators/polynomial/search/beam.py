@@ -18,8 +18,8 @@ from ....runtime.batching import take
 
 PLACES = (0.5, 0.28, 0.72, 0.4, 0.6)  # Where each try starts. A fade there defeats only that try.
 LONGEST = 16_384  # Beyond this float32 cannot hold the phase, and the ridge does well enough.
-_SURVIVORS = 256
-_POLISHED = 48
+WIDE, NARROW = 256, 48  # Survivors. The narrow beam finds nine in ten of what the wide one does.
+_POLISHED_SHARE = 3 / 16
 _POLISH_STEPS = 4
 _BLOCK_SNR = 3.0  # A block's phase is then good to about 0.45 rad.
 _FIRST_BLOCKS = 3  # The length of the short chirps, in blocks.
@@ -102,15 +102,15 @@ def _tables(order: int, length: int) -> _Tables:
     return jax.tree.map(lambda *tables: np.stack(tables), *places)
 
 
-def _first_survivors(z: Array, tables: _Tables) -> beam.Survivors:
+def _first_survivors(z: Array, tables: _Tables, count: int) -> beam.Survivors:
     """The strongest short chirps in the first window, one for each spectral peak at each rate."""
     window = len(tables.samples)
-    size = max(fft_size(4 * window), _SURVIVORS // 4)
+    size = max(fft_size(4 * window), count // 4)
     sums = jnp.fft.fft(pad_to(z[tables.samples] * tables.dechirps, size))
     strength = jnp.sqrt(abs2(sums))
     is_peak = (strength >= jnp.roll(strength, 1, -1)) & (strength > jnp.roll(strength, -1, -1))
     scores = jnp.where(is_peak, strength - tables.rate_cost[:, None], -1e4)
-    best, cells = jax.lax.top_k(scores.ravel(), _SURVIVORS)
+    best, cells = jax.lax.top_k(scores.ravel(), count)
     frequency = wrap((cells % size).astype(jnp.float32) / size)
     phase = turns(sums.ravel()[cells]) + frequency * ((window - 1) / 2)
     local = jnp.stack([phase, frequency, tables.rates[cells // size]], axis=-1)
@@ -118,7 +118,7 @@ def _first_survivors(z: Array, tables: _Tables) -> beam.Survivors:
 
 
 def beam_search(
-    z: Complex[Array, " samples"], order: int, attempt: Array, real: bool
+    z: Complex[Array, " samples"], order: int, attempt: Array, real: bool, survivors: int = WIDE
 ) -> Float[Array, " terms"]:
     """The coefficients of one record. `real` says that `z` is an analytic signal, whose noise is
     packed into half of the band."""
@@ -128,7 +128,8 @@ def beam_search(
     noise_density = (2 if real else 1) / (1 + (2 if real else 1) * snr)
     z = (unit_power(z) * (2 * (snr / noise_density) ** 0.5)).astype(jnp.complex64)
 
-    survivors = beam.follow(pad_to(z, length + 1), _first_survivors(z, tables), tables.schedule)
+    start = _first_survivors(z, tables, survivors)
+    best = beam.follow(pad_to(z, length + 1), start, tables.schedule).parameters
     design = basis.orthonormal_on_host(order, length).astype(np.float32)
-    found, powers = beam.climb_all(z, design, survivors.parameters[:_POLISHED], _POLISH_STEPS)
+    found, powers = beam.climb_all(z, design, best[: int(_POLISHED_SHARE * survivors)], _POLISH_STEPS)
     return basis.to_monomial(order, length) @ found[jnp.argmax(powers)].astype(float)

@@ -68,7 +68,8 @@ def deep_stages(order: int, length: int) -> list[Stage]:
         slow = [*slow[:1], *beams, *slow[1:]] if length >= _LONG else beams
     if order == 2 or length >= _LONG:
         return [Stage("again"), *slow, *lattice]
-    return [Stage("again"), *lattice[:1], *slow[:1], *lattice[1:2], *slow[1:], *lattice[2:]]
+    first = [Stage("again")] + [Stage("narrow beam", 3)] * (slow[:1] == [Stage("beam")])
+    return [*first, *lattice[:1], *slow[:1], *lattice[1:2], *slow[1:], *lattice[2:]]
 
 
 def _run(stage: Stage, attempt: Array, data: Searched, best: Judged, goal: Goal) -> Array:
@@ -82,8 +83,9 @@ def _run(stage: Stage, attempt: Array, data: Searched, best: Judged, goal: Goal)
         case "ridge":
             return ridge.ridge(data.z, data.weights, goal.order, jnp.array(ridge.WIDTHS)[attempt])
         case _:
-            search = functools.partial(beam.beam_search, order=goal.order, real=goal.real)
-            return jax.vmap(lambda z: search(z, attempt=attempt))(data.z * data.weights)
+            width = beam.WIDE if stage.search == "beam" else beam.NARROW
+            search = jax.vmap(lambda z: beam.beam_search(z, goal.order, attempt, goal.real, width))
+            return search(data.z * data.weights)
 
 
 def _judged(coeffs: Array, data: Searched, goal: Goal, with_slips: bool) -> Judged:

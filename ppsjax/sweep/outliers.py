@@ -1,0 +1,75 @@
+"""The rate of outliers against the SNR, from a few probes, and where to probe next.
+
+A false peak wins with a chance that falls exponentially in the SNR as a ratio. So the log odds of an
+outlier are a line in that ratio, with two unknowns: the threshold, where the rate is one in 1,000,
+and the slope there. Their posterior is kept on a grid.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .statistics import Totals
+
+THRESHOLD_RATE = 1e-3
+STEP_DB = 0.25  # Between the SNRs that may be probed.
+_SLOPES = np.geomspace(0.15, 15, 24)[:, None]  # Nepers for a decibel. A tone's is about 2.
+_BEYOND_DB = 4.0  # How far past the range a threshold is considered.
+_SATURATED = 0.3  # A higher rate says only that the threshold is above.
+# The line's error in nepers, for the square of those by which a rate is from the threshold's. Slips
+# and twins fall at other slopes than far peaks, so only the probes nearby are trusted.
+_BEND = 0.12
+_LEAST_TRIALS = 256
+_WANTED_OUTLIERS = 10  # In a probe, so it climbs towards the threshold as it grows.
+_SLOPE_RATE = 4e-3  # A third of the trials stay here, where outliers come cheaper, to give the slope.
+
+
+class OutlierCurve:
+    """What the `probes`, by SNR in decibels, say between two SNRs."""
+
+    def __init__(self, probes: Mapping[float, Totals], low_db: float, high_db: float) -> None:
+        self.probes, self.low_db, self.high_db = probes, low_db, high_db
+        self.trials = sum(probe.trials for probe in probes.values())
+        self.thresholds = np.arange(low_db - _BEYOND_DB, high_db + _BEYOND_DB, 0.02)
+        log_likelihood = np.zeros((len(_SLOPES), len(self.thresholds)))
+        for snr_db, probe in probes.items():
+            count, odds = probe.outliers, self._log_odds(snr_db)
+            if count > _SATURATED * probe.trials:
+                odds = np.minimum(odds, math.log(_SATURATED))
+                count = round(probe.trials * _SATURATED / (1 + _SATURATED))
+            misfit = _BEND * math.log(max(count, 1) / probe.trials / THRESHOLD_RATE) ** 2
+            weight = 1 / (1 + count * misfit**2)
+            log_likelihood += weight * (count * odds - probe.trials * np.logaddexp(0, odds))
+        self.posterior = np.exp(log_likelihood - log_likelihood.max())
+
+    def _log_odds(self, snr_db: float) -> np.ndarray:
+        excess = 10 ** ((snr_db - self.thresholds) / 10) - 1
+        return math.log(THRESHOLD_RATE) - _SLOPES * 10 / math.log(10) * excess
+
+    def _quantile(self, values: np.ndarray, level: float) -> float:
+        is_likely = self.posterior > 1e-9
+        values = np.broadcast_to(values, is_likely.shape)[is_likely]
+        weights = self.posterior[is_likely]
+        return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+
+    def threshold(self, level: float) -> float:
+        """A quantile of it, in dB."""
+        return round(self._quantile(self.thresholds, level), 2)
+
+    def most_rate(self, snr_db: float) -> float:
+        """The upper end of a 95% interval."""
+        return math.exp(min(self._quantile(self._log_odds(snr_db), 0.975), 0))
+
+    def next_probe(self) -> tuple[float, int]:
+        """An SNR, and the trials that it should have in all. The first few bisect the range."""
+        more = _LEAST_TRIALS * max(self.trials // (4 * _LEAST_TRIALS), 1)
+        rate = max(_WANTED_OUTLIERS / more, THRESHOLD_RATE)
+        below = sum(p.trials for p in self.probes.values() if p.outliers > _SLOPE_RATE / 2 * p.trials)
+        if rate < _SLOPE_RATE and below < self.trials / 3:
+            rate, more = _SLOPE_RATE, _LEAST_TRIALS * (more // (2 * _LEAST_TRIALS))
+        nepers = math.log(rate / THRESHOLD_RATE)
+        ratio = np.maximum(1 - nepers / _SLOPES * math.log(10) / 10, 0.1)
+        snr_db = self._quantile(self.thresholds + 10 * np.log10(ratio), 0.5)
+        snr_db = float(np.clip(STEP_DB * round(snr_db / STEP_DB), self.low_db, self.high_db))
+        return snr_db, self.probes.get(snr_db, Totals()).trials + more
