@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 import ppsjax as pps
+from ppsjax.sweep.examples import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP
 
-from .common import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP, chirps, report, seconds, study_rows
+from .common import chirps, report, seconds, study_rows
 
 N = 199
 LARGE = np.array([1 / 4, 1 / 4, 1 / 8, 1 / 24, 1 / 96, 1 / 480])

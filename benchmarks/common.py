@@ -10,15 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 import ppsjax as pps
 
 MISSED = []
-PAPER_CHIRP = np.array([np.pi / 2, 0.1, 1.25e-3]) / (2 * np.pi)
-MIXTURE = pps.ImpulsiveNoise(0.1, 0.25, 125.0)
-ARRAY = {"array": pps.UniformLinearArray(1.5, 1500.0), "sample_rate": 250.0}
-ARRAY_CHIRP = np.array([0.1, 0.8, 0.0016])
 
 
 def report(what, value, low=-math.inf, high=math.inf):

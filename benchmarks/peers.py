@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import ppsjax as pps
+from ppsjax.sweep.examples import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP
 
 from . import c_limit
-from .common import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP, build, chirps, report, seconds
+from .common import build, chirps, report, seconds
 
 TAU = 2 * np.pi
 

@@ -10,7 +10,8 @@ import time
 import jax
 import numpy as np
 
-from .cases import NAMES, case
+from ppsjax.sweep.examples import NAMES, case
+
 from .common import build, chirps, in_fresh_process, report, seconds
 
 
@@ -19,7 +20,7 @@ def compiling(seed):
     for name in NAMES:
         for trials in (1, 2048):
             xla, whole, _ = in_fresh_process(f"""
-from benchmarks.cases import case
+from ppsjax.sweep.examples import case
 function, y = case({name!r}, {trials})
 spans = []
 jax.monitoring.register_event_time_span_listener(

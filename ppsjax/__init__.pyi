@@ -7,6 +7,8 @@ from .estimators.array.maximum_likelihood import ArrayMaximumLikelihood as Array
 from .estimators.array.result import ArrayFit as ArrayFit
 from .estimators.image.track import PhaseImage as PhaseImage
 from .estimators.image.track import track_image as track_image
+from .estimators.line.track import Line as Line
+from .estimators.line.track import track_frequency as track_frequency
 from .estimators.mixture.decompose import decompose as decompose
 from .estimators.mixture.result import Parts as Parts
 from .estimators.mixture.tracking import ComponentTrace as ComponentTrace
@@ -73,6 +75,7 @@ from .models.units import to_hertz as to_hertz
 from .plot.events import plot_events as plot_events
 from .plot.fit import plot_fit as plot_fit
 from .plot.image import plot_image as plot_image
+from .plot.line import plot_line as plot_line
 from .plot.parts import plot_parts as plot_parts
 from .plot.track import plot_track as plot_track
 from .runtime.cache import keep_compiled as keep_compiled

@@ -19,9 +19,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import ppsjax as pps
-from benchmarks.cases import NAMES, case
 from ppsjax.runtime.scanning import GPU_LOOP_NAME, GPU_UNROLL
 from ppsjax.sweep.chunks import scores
+from ppsjax.sweep.examples import NAMES, case
 
 TRIALS = 4096
 MOST_KERNELS = 3  # For a sample, in any one loop.

@@ -18,3 +18,9 @@ def hurry():
     """For this process, if JAX has not yet started, and for its children."""
     flags = (f" --{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items())
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + "".join(flags)
+
+    from ppsjax.runtime import compiling, staging
+
+    compiling._LIGHT["xla_backend_optimization_level"] = 0
+    # The searches for weak records would crawl with no optimising at all.
+    staging._run = compiling.compiled(staging._on_the_batch, large=True)

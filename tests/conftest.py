@@ -8,9 +8,7 @@ import jax
 import pytest
 from typer.testing import CliRunner
 
-import ppsjax
 from ppsjax.cli.main import app
-from ppsjax.runtime import cache
 
 compiler.hurry()
 jax.config.update("jax_enable_x64", True)
@@ -30,13 +28,10 @@ def recordings():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    os.environ["PPSJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
-
-
-@pytest.fixture(autouse=True)
-def _keeping_ends_with_the_test(monkeypatch):
-    """The command line turns it on for its process, which here is shared."""
-    monkeypatch.setattr(cache, "_folder", None)
+    """Empty at first, and shared by the workers and their children."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["PPSJAX_CACHE"] = str(shared / "cache")
 
 
 @pytest.fixture
@@ -46,9 +41,8 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(scratch, monkeypatch):
+def command(scratch):
     """Runs the command line in a scratch folder, sharing this process's compiled code."""
-    monkeypatch.setattr(ppsjax, "keep_compiled", lambda: None)
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
 
 

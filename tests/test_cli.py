@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -20,7 +21,6 @@ def run(*arguments):
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pps, "keep_compiled", lambda: None)  # The tests share compiled code.
 
 
 def test_table_json_plot_and_many_files(tmp_path):
@@ -113,18 +113,10 @@ def test_bat_calls_lie_on_their_ridges(recordings):
     assert fit.misfit[0] > 10
 
 
-def test_a_second_process_reuses_kept_code_and_survives_its_damage(tmp_path):
-    program = f"""import numpy as np, jax, ppsjax as pps
-pps.keep_compiled({str(tmp_path)!r})
-export = jax.export.export
-jax.export.export = lambda function: print("traced") or export(function)
-fit = pps.estimate(np.exp(0.5j * np.arange(30)), 1, pps.HAF())
-print(round(2 * np.pi * float(fit.coeffs[1]), 4))"""
-
-    def said():
-        return subprocess.check_output([sys.executable, "-c", program], text=True).split()
-
-    assert [said(), said()] == [["traced", "0.5"], ["0.5"]]
-    (kept,) = tmp_path.glob("*.export")
-    kept.write_bytes(kept.read_bytes()[:-9])
-    assert said() == ["traced", "0.5"]
+@pytest.mark.parametrize("devices", ["1", "3"])
+def test_the_report_compares_devices_with_the_cpu(devices):
+    words = [sys.executable, "-m", "ppsjax", "report", "PLL", "HAF", "--trials", "16"]
+    said = subprocess.check_output(
+        words, env=os.environ | {"JAX_NUM_CPU_DEVICES": devices}, text=True
+    )
+    assert f"{devices} × cpu" in said and said.count("| 100.0% |") == 2

@@ -183,3 +183,14 @@ def test_the_users_own_labels_are_never_overwritten(command, night, scratch):
 def test_bad_arguments_are_named(arguments, word):
     with pytest.raises((ValueError, TypeError), match=word):
         pps.find(np.ones(1000), **arguments)
+
+
+def test_tracks_give_each_events_frequency_against_time(command, night):
+    for _ in range(2):  # A second run replaces its own table.
+        assert command("find", night, "--tracks", "tracks.csv").exit_code == 0
+    with open("tracks.csv", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["event"] == "2"]
+    samples = np.array([float(row["time_s"]) for row in rows]) * RATE - STARTS[1]
+    law = RATE * (0.14 - 0.06 * samples / LENGTH)
+    assert len(rows) == 100
+    np.testing.assert_allclose([float(row["frequency_hz"]) for row in rows], law, rtol=0.003)

@@ -180,9 +180,9 @@ def test_bad_models_are_refused(make, word):
         make()
 
 
-def test_importing_changes_no_setting_and_float32_works_or_says_why():
+def test_importing_changes_no_setting_and_nor_does_a_call():
     program = """
-import jax, numpy as np, pytest
+import jax, numpy as np
 before = dict(jax.config.values)
 from ppsjax import *
 assert {name: jax.config.values[name] for name in before} == before
@@ -190,7 +190,7 @@ n = np.arange(64)
 fit = estimate(np.exp(2j * np.pi * (0.1 + 0.2 * n + 0.13 * n * n)), 2)
 assert fit.ok and fit.coeffs.dtype == np.float32, fit.status
 assert np.allclose(fit.coeffs, [0.1, 0.2, 0.13], atol=1e-4)
-with pytest.raises(ValueError, match="jax_enable_x64"):
-    estimate(np.ones(199), 5)
+assert not jax.config.jax_enable_x64
+assert {name: jax.config.values[name] for name in before} == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -20,7 +20,7 @@ from scipy import stats
 
 import ppsjax as pps
 from ppsjax.plot.study import study_figure
-from ppsjax.sweep import runner, store
+from ppsjax.sweep import ledger, store
 from ppsjax.sweep.spec import bundled, describe
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -90,9 +90,9 @@ def test_chunks_other_points_and_other_methods_change_nothing():
 
 def test_a_stored_folder_of_format_1_opens_and_is_reused(tmp_path, monkeypatch):
     folder = shutil.copytree(SPEC.parent, tmp_path / "old")
-    stored, launched, compute = pps.load_results(folder), [], runner.compute
+    stored, launched, compute = pps.load_results(folder), [], ledger.compute
     np.testing.assert_allclose(table(quietly(SPEC)), table(stored), rtol=1e-7)
-    monkeypatch.setattr(runner, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
+    monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
     more = quietly(pps.load_study(SPEC, trials=60), folder)
     assert launched == [(40, 60)] * 2
     np.testing.assert_allclose(

@@ -49,12 +49,14 @@ class Destinations:
         return annotations.opened(make, path, self.writer)
 
     @contextlib.contextmanager
-    def shared(self) -> Iterator[list[Table]]:
+    def shared(self, tracks: Path | None) -> Iterator[list[Table]]:
         """The tables that serve all the recordings."""
         with contextlib.ExitStack() as stack:
             tables = [stack.enter_context(self._table("json", None))] if self.as_json else []
             if self.kind and not self.for_each_file:
                 tables.append(stack.enter_context(self._table(self.kind, self.out)))
+            if tracks is not None:
+                tables.append(stack.enter_context(self._table("tracks", tracks)))
             yield tables
 
     @contextlib.contextmanager

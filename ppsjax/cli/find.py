@@ -45,6 +45,9 @@ def find(
         option("Write the events here; a folder gets a file for each recording.", metavar="FILE"),
     ] = None,
     to: Annotated[str | None, option("csv, raven, audacity or sigmf.", metavar="FORMAT")] = None,
+    tracks: Annotated[
+        Path | None, option("Write each event's frequency against time.", metavar="CSV")
+    ] = None,
     *,
     reading: Reading,
 ) -> None:
@@ -58,13 +61,13 @@ def find(
 
     failed = False
     with plain_errors(), _stopping_gently():
-        recordings = _recordings(files, reading["format"], out)
+        recordings = _recordings(files, reading["format"], (out, tracks))
         kind = pick("--to", to, {name: name for name in FORMATS}) if to else None
         destinations = Destinations(recordings, kind, out, as_json)
         pictures = [for_one_of(plot, file, recordings) for file in recordings]
-        destinations.writer.check(*pictures, None if destinations.to_a_folder else out)
+        destinations.writer.check(*pictures, tracks, None if destinations.to_a_folder else out)
         search = _Search(parse_band(band), order, reading, destinations)
-        with destinations.shared() as tables:
+        with destinations.shared(tracks) as tables:
             for file, picture in zip(recordings, pictures):
                 try:
                     search.run(file, tables, picture)
@@ -91,12 +94,12 @@ def _stopping_gently() -> Iterator[None]:
         signal.signal(signal.SIGTERM, earlier)
 
 
-def _recordings(paths: list[Path], given_format: str | None, out: Path | None) -> list[Path]:
+def _recordings(paths: list[Path], given_format: str | None, outputs: tuple) -> list[Path]:
     """The files named, and those in the folders named that look like recordings."""
     from ..io.formats import is_sigmf, recordings_in
 
     def is_output(file: Path) -> bool:
-        return out is not None and file.resolve() == out.resolve() and not is_sigmf(file)
+        return file.resolve() in [out.resolve() for out in outputs if out] and not is_sigmf(file)
 
     recordings = []
     for path in paths:
@@ -139,7 +142,7 @@ class _Search:
                 table.begin(selection)
             for event in each_event(source, self.band, self.order, bar.advance):
                 for table in shared + own:
-                    table.add(event.row())
+                    table.add(event.row() | {"track": event.track()})
                 show(event)
                 if picture is not None:
                     outlines.append(Outline.of(event))

@@ -6,6 +6,7 @@ from .decompose import decompose
 from .estimate import estimate
 from .find import demo, find
 from .image import image
+from .report import report
 from .sweep import plot, replay, sweep
 from .track import track
 
@@ -15,5 +16,5 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (estimate, decompose, find, track, image, sweep, plot, replay, demo):
+for command in (estimate, decompose, find, track, image, sweep, plot, replay, demo, report):
     app.command()(command)

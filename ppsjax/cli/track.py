@@ -23,6 +23,7 @@ from .common import (
     start_jax,
     writer_for,
 )
+from .line import track_line
 
 if TYPE_CHECKING:
     import numpy as np
@@ -35,7 +36,7 @@ _LONG_GAP = 5  # Samples. Over a shorter gap the prior's bridge is about as good
 @reads_files
 def track(
     file: Annotated[
-        Path, typer.Argument(help="Complex samples: one scan, or an image with a scan in each row.")
+        Path, typer.Argument(help="A complex scan, or one in each row; with --band, any recording.")
     ],
     step_variance: Annotated[float, option("Variance of the phase's step, in rad² (0.1).")] = 0.1,
     method: Annotated[
@@ -59,10 +60,20 @@ def track(
     modulation: Modulation = None,
     speed: Speed = None,
     unwrap: Annotated[bool, option("Unwrap along each scan.", "--unwrap", panel="Range")] = False,
+    band: Annotated[
+        str | None, option("Follow one line's frequency within this band, in Hz.", metavar="LO:HI")
+    ] = None,
     *,
     reading: Reading,
 ) -> None:
-    """Track a wandering phase along scans, and write it, or the range, with a picture."""
+    """Track a wandering phase along scans, or with --band one line's frequency in a recording."""
+    if band is not None:
+        with plain_errors():
+            for_scans = (levels, lag, amplitude, noise_variance, modulation, speed)
+            is_given = photons or unwrap or method != "smoother" or step_variance != 0.1
+            if is_given or any(value is not None for value in for_scans):
+                raise ValueError("--band takes only --out, --plot and the flags for reading")
+            return track_line(file, band, out, plot, reading)
     import numpy as np
 
     from ..io import arrays
@@ -83,7 +94,8 @@ def track(
         )
         if not photons and not np.iscomplexobj(z):
             raise ValueError(
-                f"{file}: its samples are real; if its two channels are I and Q, give --iq"
+                f"{file}: its samples are real; if its two channels are I and Q, give --iq; "
+                "to follow a line, give --band"
             )
         told = _amplitudes(amplitude, reading)
         start_jax()

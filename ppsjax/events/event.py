@@ -85,6 +85,13 @@ class Event:
         """The mean."""
         return (self.end_hz - self.start_hz) * self.sample_rate / max(self.stop - self.start - 1, 1)
 
+    def track(self) -> list[tuple[float, float]]:
+        """Its instantaneous frequency as (seconds, Hz), at up to 100 points from end to end."""
+        at = np.unique(np.linspace(0, len(self.frequency_hz) - 1, 100).astype(int))
+        return list(
+            zip(((self.start + at) / self.sample_rate).tolist(), self.frequency_hz[at].tolist())
+        )
+
     def row(self) -> Row:
         """Its figures by name, as `ppsjax find --json` prints them."""
         return {name: getattr(self, name) for name in COLUMNS}

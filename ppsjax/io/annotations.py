@@ -36,6 +36,7 @@ _RAVEN_1 = (
     *("Low Freq (Hz)", "High Freq (Hz)", "Annotation", "Begin File"),
 )
 _RAVEN_2 = (*_RAVEN_1, "Begin Path", "File Offset (s)")
+_TRACKS_1 = ("file", "event", "time_s", "frequency_hz")
 _CSV_1 = 14  # Columns, up to "ok".
 _LEAST_HEIGHT = 0.001  # In Hz. Raven's boxes need a height, which a pure tone does not have.
 
@@ -103,7 +104,7 @@ class _Json(Table):
         return next(lines).startswith('{"file": ')
 
     def _write(self, row: Row) -> None:
-        print(json.dumps(without_nan(row)), file=self.file)
+        print(json.dumps(without_nan({key: row[key] for key in self.columns})), file=self.file)
 
 
 class _Csv(Table):
@@ -120,6 +121,23 @@ class _Csv(Table):
         # Times keep all their digits, which a night's recording needs.
         cells = (row[key] if key.endswith("_s") else as_cell(row[key]) for key in self.columns)
         self.rows.writerow(cells)
+
+
+class _Tracks(_Csv):
+    """A row for each point of each event's instantaneous frequency. Version 1."""
+
+    def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
+        super().__init__(file, _TRACKS_1)
+
+    @staticmethod
+    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
+        return next(lines) == ",".join(_TRACKS_1)
+
+    def _write(self, row: Row) -> None:
+        name = as_cell(row["file"])
+        self.rows.writerows(
+            [name, self.count, time, as_cell(hertz)] for time, hertz in row["track"]
+        )
 
 
 def _editors_rate(selection: Selection) -> float:
@@ -190,6 +208,7 @@ class _Raven(Table):
 TABLES: dict[str, type[Table]] = {
     "csv": _Csv,
     "json": _Json,
+    "tracks": _Tracks,
     "raven": _Raven,
     "audacity": _Audacity,
 }

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 _COLUMNS = 1200
-_FRAMES_AT_A_TIME = 2048
+_SAMPLES_AT_A_TIME = 2**21
 _DEPTH_DB = 50
 
 
@@ -27,11 +27,11 @@ class Scales:
     frequency_label: str
 
     @staticmethod
-    def of(length: int, sample_rate: float | None) -> "Scales":
+    def of(length: int, sample_rate: float | None, top: float = 0.5) -> "Scales":
         if not sample_rate:
             return Scales(1.0, "time (samples)", 1.0, "frequency (cycles per sample)")
         seconds, per_second = _prefix(length / sample_rate, "s")
-        hertz, per_hertz = _prefix(sample_rate / 2, "Hz")
+        hertz, per_hertz = _prefix(sample_rate * top, "Hz")
         return Scales(
             per_second / sample_rate,
             f"time ({seconds})",
@@ -59,30 +59,34 @@ class Spectrogram:
 
     @staticmethod
     def of(
-        load: Callable[[int, int], np.ndarray], start: int, stop: int, width: int
+        load: Callable[[int, int], np.ndarray],
+        start: int,
+        stop: int,
+        width: int,
+        band: tuple[float, float] = (-0.5, 0.5),
     ) -> "Spectrogram":
         """From samples [start, stop), which are loaded a part at a time."""
-        hop = int(np.clip((stop - start) // _COLUMNS, 1, width // 2))
+        hop = int(np.clip((stop - start) // _COLUMNS, max(width // 32, 1), width // 2))
         frames = -(-(stop - start) // hop)
         pooled = max(1, frames // _COLUMNS)
         size = max(256, 2 * width)
         taper = np.hanning(width + 2)[1:-1]
-        power = np.zeros((-(-frames // pooled), size))
-        real = True
-        for first in range(0, frames, _FRAMES_AT_A_TIME):
-            count = min(_FRAMES_AT_A_TIME, frames - first)
+        frequencies = np.fft.fftshift(np.fft.fftfreq(size))
+        least = band[0] if np.iscomplexobj(load(start, start + 1)) else max(band[0], 0)
+        shown = (frequencies >= least) & (frequencies <= band[1])
+        power = np.zeros((-(-frames // pooled), shown.sum()))
+        at_a_time = max(_SAMPLES_AT_A_TIME // size, 1)
+        for first in range(0, frames, at_a_time):
+            count = min(at_a_time, frames - first)
             low = start + first * hop - width // 2
             high = low + (count - 1) * hop + width
             part = np.nan_to_num(load(max(low, start), min(high, stop)), posinf=0, neginf=0)
             part = np.pad(part, (max(start - low, 0), max(high - stop, 0)))
-            real = not np.iscomplexobj(part)
             windows = np.lib.stride_tricks.sliding_window_view(part, width)[::hop]
             spectra = np.abs(np.fft.fftshift(np.fft.fft(windows * taper, size), axes=1))
-            np.maximum.at(power, (first + np.arange(count)) // pooled, spectra)
-        shown = slice(size // 2, None) if real else slice(None)
+            np.maximum.at(power, (first + np.arange(count)) // pooled, spectra[:, shown])
         centres = start + hop * (pooled * np.arange(len(power)) + (pooled - 1) / 2)
-        power = power[:, shown].T / (power.max() or 1)
-        return Spectrogram(centres, np.fft.fftshift(np.fft.fftfreq(size))[shown], power**2)
+        return Spectrogram(centres, frequencies[shown], (power.T / (power.max() or 1)) ** 2)
 
     @staticmethod
     def of_samples(y: np.ndarray, width: int) -> "Spectrogram":

@@ -98,7 +98,7 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
     """From the disk if it is there, and otherwise compiled and put there."""
     device = jax.local_devices()[0]
     where = (device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS"))
-    name = repr((where, key))
+    name = repr((where, quick_options(large), key))
     if stored := cache.load(name):
         with contextlib.suppress(RuntimeError, ValueError):
             return Program.from_bytes(stored, device)

@@ -22,7 +22,9 @@ _SATURATED = 0.3  # A higher rate says only that the threshold is above.
 _BEND = 0.12
 _LEAST_TRIALS = 256
 _WANTED_OUTLIERS = 10  # In a probe, so it climbs towards the threshold as it grows.
-_SLOPE_RATE = 4e-3  # A third of the trials stay here, where outliers come cheaper, to give the slope.
+_SLOPE_RATE = (
+    4e-3  # A third of the trials stay here, where outliers come cheaper, to give the slope.
+)
 
 
 class OutlierCurve:
@@ -65,7 +67,9 @@ class OutlierCurve:
         """An SNR, and the trials that it should have in all. The first few bisect the range."""
         more = _LEAST_TRIALS * max(self.trials // (4 * _LEAST_TRIALS), 1)
         rate = max(_WANTED_OUTLIERS / more, THRESHOLD_RATE)
-        below = sum(p.trials for p in self.probes.values() if p.outliers > _SLOPE_RATE / 2 * p.trials)
+        below = sum(
+            p.trials for p in self.probes.values() if p.outliers > _SLOPE_RATE / 2 * p.trials
+        )
         if rate < _SLOPE_RATE and below < self.trials / 3:
             rate, more = _SLOPE_RATE, _LEAST_TRIALS * (more // (2 * _LEAST_TRIALS))
         nepers = math.log(rate / THRESHOLD_RATE)

@@ -131,5 +131,7 @@ def beam_search(
     start = _first_survivors(z, tables, survivors)
     best = beam.follow(pad_to(z, length + 1), start, tables.schedule).parameters
     design = basis.orthonormal_on_host(order, length).astype(np.float32)
-    found, powers = beam.climb_all(z, design, best[: int(_POLISHED_SHARE * survivors)], _POLISH_STEPS)
+    found, powers = beam.climb_all(
+        z, design, best[: int(_POLISHED_SHARE * survivors)], _POLISH_STEPS
+    )
     return basis.to_monomial(order, length) @ found[jnp.argmax(powers)].astype(float)

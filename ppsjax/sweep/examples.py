@@ -1,12 +1,18 @@
 """Every method on a typical problem, as a function of its samples."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
 import ppsjax as pps
 
-from .common import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP
-
+# Those of the papers on the parallel UKF and on the array.
+PAPER_CHIRP = np.array([np.pi / 2, 0.1, 1.25e-3]) / (2 * np.pi)
+MIXTURE = pps.ImpulsiveNoise(0.1, 0.25, 125.0)
+ARRAY: dict[str, Any] = {"array": pps.UniformLinearArray(1.5, 1500.0), "sample_rate": 250.0}
+ARRAY_CHIRP = np.array([0.1, 0.8, 0.0016])
 NOISE = pps.GaussianNoise(0.1)
 CHIRP_METHODS = ("LSU", "LSUEKF", "HAF", "PHAF", "CPF", "ZhouWang", "QML", "ProductCPFHAF")
 NAMES = (
@@ -24,10 +30,11 @@ NAMES = (
     "PLL",
     "decompose",
     "track_image",
+    "track_frequency",
 )
 
 
-def case(name, trials, seed=0, stretch=1):
+def case(name: str, trials: int, seed: int = 0, stretch: int = 1) -> tuple[Callable, jax.Array]:
     """A function from samples to a result, and samples for it, `stretch` times the usual length."""
     key = jax.random.key(seed)
     if name == "track_image":
@@ -36,7 +43,12 @@ def case(name, trials, seed=0, stretch=1):
     if name == "decompose":
         both = pps.PolynomialPhase([0.0, 0.1]) + pps.PolynomialPhase([0.0, 0.3, -1e-4 / stretch])
         return pps.decompose, pps.simulate(key, both, NOISE, 256 * stretch, trials)
-    method = None if "default" in name else getattr(pps, name)
+    if name == "track_frequency":
+        z = pps.simulate(
+            key, pps.PolynomialPhase([0, 0.1, 1e-6 / stretch]), NOISE, 2048 * stretch, trials
+        )
+        return lambda z: pps.track_frequency(z, (0.05, 0.15)), z
+    method: Any = None if "default" in name else getattr(pps, name)
     if name in ("Viterbi", "PhaseSmoother", "PLL"):
         z = pps.simulate(key, pps.PolynomialPhase([0.0, 0.01]), NOISE, 100 * stretch, trials)
         tracker = method(step_variance=0.1)
@@ -53,3 +65,12 @@ def case(name, trials, seed=0, stretch=1):
     length = 199 * stretch
     signal = pps.PolynomialPhase([0.25, 0.25, 1 / (8 * length), 1 / (24 * length**2)])
     return lambda y: pps.estimate(y, 3, method), pps.simulate(key, signal, NOISE, length, trials)
+
+
+def answer_of(result: Any) -> tuple[np.ndarray, np.ndarray | float]:
+    """What a result says, and by how much two devices may differ in it."""
+    if hasattr(result, "frequency_std"):
+        return np.asarray(result.frequency), 0.1 * np.nan_to_num(result.frequency_std)
+    if hasattr(result, "coeffs"):
+        return np.asarray(result.coeffs), 0.1 * np.nan_to_num(result.std)
+    return np.exp(1j * np.asarray(result.phase)), 0.01
