@@ -32,7 +32,7 @@ validation:
 nav:
   - Home: index.md
   - Start: [choosing.md, conventions.md, files.md]
-  - Chirps: [chirps.md, recorded.md, components.md, captures.md, impulsive-noise.md, arrays.md]
+  - Chirps: [chirps.md, recorded.md, components.md, captures.md, lines.md, impulsive-noise.md, arrays.md]
   - Phase: [phase-tracking.md, images.md]
   - At scale: [sweeps.md, gradients.md]
   - Evidence: [claims.md, gallery.md, performance.md]

@@ -11,6 +11,8 @@ from . import (
     common,
     components,
     images,
+    labelled,
+    lines,
     long_records,
     peers,
     recorded,
@@ -22,7 +24,17 @@ from . import (
 GROUPS = {
     name: function
     for module in (
-        *(accuracy, recorded, components, captures, images, long_records, tracking),
+        *(
+            accuracy,
+            recorded,
+            components,
+            captures,
+            labelled,
+            lines,
+            images,
+            long_records,
+            tracking,
+        ),
         *(peers, scaling, sweeps),
     )
     for name, function in module.GROUPS.items()

@@ -92,6 +92,8 @@ def ekf(seed):
     race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 25)
     gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
     race("  with a gap", gapped, peer, trials, 25)
+    estimating = filter_only(method, y, 3, pps.GaussianNoise())
+    race("  with the noise estimated", estimating, peer, trials, 12)
     driven = pps.LSUEKF(process_noise=1e-18, initial=method.initial)
     race("  with process noise", filter_only(driven, y, 3, noise), peer, trials, 25)
     if in_c := c_limit.program(np.asarray(y), truth, deviations, 0.05):
@@ -261,6 +263,10 @@ def viterbi(seed):
                 trials,
                 12 if levels == 15 else 20,
             )
+            estimating = build(
+                lambda z, m=levels: pps.track_phase(z, pps.Viterbi(m, 0.1), 1.0).phase, z
+            )
+            race("  with the noise estimated", estimating, peer, trials, 6)
             if levels == 15:
                 lagged = build(
                     lambda z: pps.track_phase(z, pps.Viterbi(15, 0.1, 10), 1.0, noise).phase, z

@@ -10,32 +10,36 @@ import time
 import jax
 import numpy as np
 
-from ppsjax.sweep.examples import NAMES, case
+from ppsjax.sweep.examples import case
 
 from .common import build, chirps, in_fresh_process, report, seconds
 
+FIRST_CALLS = ("default", "LSUEKF", "Viterbi", "decompose", "track_image", "track_frequency")
+
 
 def compiling(seed):
-    """Each first call is made in a new process, with no cache."""
-    for name in NAMES:
-        for trials in (1, 2048):
-            xla, whole, _ = in_fresh_process(f"""
+    """Each first call is made in a new process: with an empty cache, and then with that one's."""
+    cases = {name: f"function, y = case({name!r}, 1)" for name in FIRST_CALLS}
+    pulse = "y = np.random.normal(np.hanning(1500) * np.cos(5e-4 * np.arange(1500) ** 2 + 1), 0.1)"
+    cases["a tapered pulse"] = f"{pulse}\nfunction = lambda y: pps.estimate(y, 2)"
+    for name, setting in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            for kept in ("an empty cache", "kept code"):
+                taken, _ = in_fresh_process(f"""
+import os
+os.environ["PPSJAX_CACHE"] = {folder!r}
 from ppsjax.sweep.examples import case
-function, y = case({name!r}, {trials})
-spans = []
-jax.monitoring.register_event_time_span_listener(
-    lambda event, start, stop, **_: "backend_compile" in event and spans.append((start, stop))
-)
-begun = time.time()
-function(y)
-print(sum(stop - start for start, stop in spans), spans[-1][1] - begun)""")
-            report(f"{name}, batch of {trials}: seconds to compile", xla, high=10)
-            first = 15 if name in ("default", "LSU", "LSUEKF") else np.inf
-            report("  with imports, tables and tracing", whole, high=first)
+{setting}
+begun = time.perf_counter()
+jax.block_until_ready(function(y))
+print(time.perf_counter() - begun)""")
+                report(f"{name}, with {kept}: seconds", taken)
 
 
 def waiting(seed):
     first, ten, _ = in_fresh_process("""
+import os
+os.environ["PPSJAX_CACHE"] = "off"
 times = []
 for length in range(1100, 2001, 100):
     y = np.exp(2j * np.pi * (0.1 * np.arange(length) + 1e-5 * np.arange(length) ** 2))

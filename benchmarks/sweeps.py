@@ -1,12 +1,15 @@
 """The sweep runner's memory, overhead and scaling over workers."""
 
+import dataclasses
 import itertools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import jax
+import numpy as np
 
 import ppsjax as pps
 
@@ -80,4 +83,71 @@ def workers(seed):
     report("two single-core workers over one", times[0] / times[1], low=1.7)
 
 
-GROUPS = {"sweep-memory": memory, "sweep-overhead": overhead, "sweep-workers": workers}
+TONE = pps.Study(pps.Chirps(1, 64, "anywhere"), {"ML": None}, {"snr_db": [-15, 15]}, trials=10**6)
+
+
+def top_rows(study, **changes):
+    return pps.run_study(dataclasses.replace(study, **changes), progress=False).headline()
+
+
+def tolerance(seed):
+    """Whether the intervals cover, from below a tone's threshold to far above it. The truth is a
+    long run's, with rare outliers added from their rate on 63 other frequencies."""
+    snrs, runs = np.array([-8, -6, -4, -3, -2, 0, 10]), 12
+    grid = {"snr_db": snrs.tolist()}
+    long = top_rows(TONE, grid=grid, trials=200_000, seed=seed + runs)
+    rates = 63 * np.exp(-32 * 10 ** (snrs / 10))
+    truth = [
+        row["mse"] if row["outliers"] > 100 else row["inlier_mse"] + rate / 12
+        for row, rate in zip(long, rates)
+    ]
+    rows = [
+        top_rows(TONE, grid=grid, trials=24_576, tolerance=0.1, seed=seed + k) for k in range(runs)
+    ]
+    for snr, true, found in zip(snrs, truth, zip(*rows)):
+        settled = np.mean([row["stopped"] == "tolerance" for row in found])
+        what = (
+            f"{snr} dB: {np.median([r['trials'] for r in found]):.0f} trials, {settled:.0%} settled"
+        )
+        report(
+            f"{what}; covered", np.mean([r["mse_low"] < true < r["mse_high"] for r in found]), 0.8
+        )
+
+
+def thresholds(seed):
+    """Beside a grid in steps of 0.5 dB, with the trials at each point that place the threshold's
+    rate as well: 30 outliers. Any coarser, and it would not give ±0.25 dB."""
+    study = dataclasses.replace(TONE, seed=seed)
+    pps.locate_thresholds(study, tolerance_db=5, progress=False)
+    top_rows(study, trials=30_000)
+    began = time.perf_counter()
+    (row,) = pps.locate_thresholds(study, progress=False)
+    middle = time.perf_counter()
+    top_rows(study, grid={"snr_db": np.arange(-15, 15.1, 0.5).tolist()}, trials=30_000)
+    report(
+        f"a tone's threshold, {row['low_db']} to {row['high_db']} dB: trials",
+        row["trials"],
+        high=8e4,
+    )
+    report("  time over the grid's", (middle - began) / (time.perf_counter() - middle), high=0.1)
+
+
+def float32(seed):
+    """The SNR up to which 32-bit trials of a slow chirp stay at the bound."""
+    for order, samples in ((2, 1000), (3, 199), (2, 16_000)):
+        grid = {"snr_db": list(range(0, 130, 10))}
+        study = pps.Study(pps.Chirps(order, samples), {"ML": None}, grid, trials=256, float32=True)
+        rows = [row for row in top_rows(study, seed=seed) if row["snr_db"]]
+        good = itertools.takewhile(lambda row: row["mse_over_crb"] < 1.35, rows)
+        most = max((row["snr_db"] for row in good), default=np.nan)
+        report(f"order {order}, {samples} samples: at the bound up to, dB", most)
+
+
+GROUPS = {
+    "tolerance": tolerance,
+    "thresholds": thresholds,
+    "float32": float32,
+    "sweep-memory": memory,
+    "sweep-overhead": overhead,
+    "sweep-workers": workers,
+}

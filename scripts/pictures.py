@@ -59,6 +59,13 @@ def track():
     return pps.plot_track(z, pps.track_phase(z, pps.PhaseSmoother(0.05)))
 
 
+def line():
+    t = np.arange(80_000) / 8000
+    y = 0.3 * np.cos(2 * np.pi * np.cumsum(900 - 65 * np.tanh(2 * (t - 5))) / 8000)
+    y += np.random.default_rng(0).normal(size=len(t))
+    return pps.plot_line(y, pps.track_frequency(y, (700 / 8000, 1100 / 8000)), 8000)
+
+
 def image():
     rows, columns = np.mgrid[:96, :96]
     hill = 25 * np.exp(-((rows - 48) ** 2 + (columns - 44) ** 2) / 900)
@@ -76,7 +83,7 @@ def save_small(source, target):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
-    verbs = {draw.__name__: draw for draw in (estimate, decompose, find, track, image)}
+    verbs = {draw.__name__: draw for draw in (estimate, decompose, find, line, track, image)}
     for name in sys.argv[1:] or [*verbs, *STUDIES]:
         if name in verbs:
             verbs[name]().savefig(FOLDER / f"{name}.png", dpi=80)

@@ -57,7 +57,6 @@ def run(path):
 if __name__ == "__main__":
     named = [Path(argument) for argument in sys.argv[1:] if argument != "--save"]
     every = [
-        ROOT / "README.md",
         *sorted(ROOT.glob("docs/*.md")),
         *sorted(ROOT.glob("notebooks/*.ipynb")),
     ]

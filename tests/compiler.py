@@ -21,6 +21,5 @@ def hurry():
 
     from ppsjax.runtime import compiling, staging
 
-    compiling._LIGHT["xla_backend_optimization_level"] = 0
     # The searches for weak records would crawl with no optimising at all.
     staging._run = compiling.compiled(staging._on_the_batch, large=True)

@@ -10,7 +10,7 @@ from compiler import AS_FOR_USERS
 from plain import PLAIN, hiss, records, wave
 
 import ppsjax as pps
-from ppsjax.runtime import platforms
+from ppsjax.runtime import platforms, threads
 
 COEFFS, LENGTH = np.array([0.1, 0.1, 2e-3]), 40
 ARRAY = {"array": pps.UniformLinearArray(0.5, 1.0), "sample_rate": 1.0}
@@ -133,7 +133,8 @@ def test_the_wide_form_for_gpus_gives_the_same_answers(monkeypatch):
     y = records(COEFFS, 3, LENGTH, trials=1000)
     narrow = pps.estimate(y, 2, PLAIN)
     monkeypatch.setattr(platforms, "CPU_TAKES_WIDE_FORM", True)
-    wide = pps.estimate(y[:-1], 2, PLAIN)  # Another shape, so it is traced again.
+    monkeypatch.setattr(threads, "cores", lambda: 1)  # A CPU's batched LAPACK needs a free thread.
+    wide = pps.estimate(y[:-1], 2, PLAIN)
     np.testing.assert_allclose(wide.coeffs, narrow.coeffs[:-1], rtol=1e-6)
 
 

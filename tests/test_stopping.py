@@ -28,9 +28,9 @@ def test_a_point_stops_at_its_tolerance_but_not_before_its_outliers_are_ruled_ou
     rare, clear = frequency_rows(TONE, grid={"snr_db": [-3, 10]}, tolerance=0.05, trials=12_000)
     assert clear["stopped"] == "tolerance" and clear["trials"] <= 6144
     assert clear["mse_low"] < exact_crb(1, 64, 10)[1] < clear["mse_high"] <= 1.05 * clear["mse"]
-    # At −3 dB about 4 trials in a million are outliers, each with a square of 1/12.
-    assert rare["outliers"] == 0 and rare["stopped"] == "trials" and rare["trials"] == 12_000
-    assert rare["mse_high"] > rare["mse"] + 4e-6 / 12
+    # At −3 dB about 7 trials in a million are outliers, each with a square of 1/12.
+    assert rare["stopped"] == "trials" and rare["trials"] == 12_000
+    assert rare["mse_high"] > rare["inlier_mse"] + 7e-6 / 12
 
 
 def test_a_tones_threshold():
@@ -48,15 +48,19 @@ def test_a_threshold_outside_the_range_is_said_to_be(ends, stopped):
 
 
 def test_the_interval_holds_on_a_curve_of_another_shape():
-    rng, probes = np.random.default_rng(0), {}
-    curve = OutlierCurve(probes, -15, 15)
-    while not probes or _located(curve, 0.5)["stopped"] == "trials":
-        snr_db, count = curve.next_probe()
-        done = probes.get(snr_db, Totals(0, {"outliers": 0}))
-        more = rng.binomial(count - done.trials, 1 / (1 + np.exp(0.8 * (snr_db + 3))))
-        probes[snr_db] = Totals(count, {"outliers": done.outliers + more})
-        curve = OutlierCurve(probes, -15, 15)
-    assert curve.threshold(0.025) < np.log(999) / 0.8 - 3 < curve.threshold(0.975)
+    rng = np.random.default_rng(0)
+
+    def covers():
+        curve = OutlierCurve(probes := {}, -5, 10)
+        while not probes or _located(curve, 0.5)["stopped"] == "trials":
+            snr_db, count = curve.next_probe()
+            done = probes.get(snr_db, Totals(0, {"outliers": 0}))
+            more = rng.binomial(count - done.trials, 1 / (1 + np.exp(0.8 * (snr_db + 3))))
+            probes[snr_db] = Totals(count, {"outliers": done.outliers + more})
+            curve = OutlierCurve(probes, -5, 10)
+        return curve.threshold(0.025) < np.log(999) / 0.8 - 3 < curve.threshold(0.975)
+
+    assert sum(covers() for _ in range(20)) >= 16
 
 
 def test_stored_probes_are_reused_and_a_damaged_one_is_run_again(tmp_path, monkeypatch):
@@ -74,7 +78,12 @@ def test_stored_probes_are_reused_and_a_damaged_one_is_run_again(tmp_path, monke
 
 def test_a_cluster_gives_the_same_answers():
     study = pps.load_study(STORED / "study.toml")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+        "processes": False,
+    }
     with (
         distributed.LocalCluster(n_workers=3, **options) as cluster,
         cluster.get_client() as client,

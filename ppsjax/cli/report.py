@@ -35,9 +35,7 @@ def report(
         devices = jax.local_devices()
         trials = -(-require_integer("--trials", trials, 1) // len(devices)) * len(devices)
     packages = ", ".join(f"{name} {version(name)}" for name in ("ppsjax", "jax", "jaxlib", "numpy"))
-    print(
-        f"{packages}; Python {platform.python_version()} on {platform.system()} {platform.machine()}"
-    )
+    print(f"{packages}; Python {platform.python_version()} on {platform.platform()}")
     print(f"{len(devices)} × {devices[0].device_kind}, {trials} records, x64 on\n")
     print("| Method | First call (s) | µs a record | Agrees with the CPU |\n|---|---|---|---|")
     spread = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), "trials"), jax.P("trials"))
@@ -46,11 +44,10 @@ def report(
         try:
             with jax.default_device(jax.devices("cpu")[0]):
                 function, y = case(name, trials)
-                y = np.asarray(y)
-            placed = jax.device_put(y, spread if len(devices) > 1 else None)
+            placed = jax.device_put(np.asarray(y), spread if len(devices) > 1 else None)
             first, *later = (_timed(function, placed) for _ in range(4))
             with jax.default_device(jax.devices("cpu")[0]):
-                expected, allowed = answer_of(function(y))
+                expected, allowed = answer_of(function(np.asarray(y)))
             is_near = np.isclose(answer_of(function(placed))[0], expected, 0, allowed, True)
             share = np.mean(is_near.reshape(trials, -1).mean(axis=1) > _AGREEING)
             cells = f"{first:.1f} | {1e6 * min(later) / trials:,.1f} | {share:.1%}"

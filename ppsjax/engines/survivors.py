@@ -117,7 +117,7 @@ def _least(arrivals: Metrics) -> Array:
     return functools.reduce(jnp.minimum, _as_bits(arrivals))
 
 
-def _mask(bits: Array, levels: int) -> np.generic:
+def _mask(bits: Array, levels: int) -> np.unsignedinteger:
     return bits.dtype.type(2 ** (levels - 1).bit_length() - 1)
 
 

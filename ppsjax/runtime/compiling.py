@@ -56,7 +56,9 @@ register_backend_cache(_programs, "ppsjax")
 
 def quick_options(large: bool = False) -> Options | None:
     """The compiler's options for a direct call, or None if this XLA does not know them."""
-    return _if_known(*(_LIGHT | (_LARGE if large else {})).items())
+    flags = os.environ.get("XLA_FLAGS", "")  # What the user has set there stands.
+    light = {name: value for name, value in _LIGHT.items() if name not in flags}
+    return _if_known(*(light | (_LARGE if large else {})).items())
 
 
 @functools.cache
@@ -104,7 +106,7 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
             return Program.from_bytes(stored, device)
     with announced():
         code, layout = lowered(function, arrays)
-        executable = code.compile(quick_options(large)).runtime_executable()
+        executable = code.compile(quick_options(large)).runtime_executable()  # type: ignore[arg-type]
     program = Program(executable, *jax.tree.flatten(layout))
     with contextlib.suppress(RuntimeError, TypeError):
         if " at 0x" not in name:  # An address says nothing to another process.
@@ -133,7 +135,9 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
         def of_arrays(*arrays: jax.Array) -> T:
             given = iter(arrays)
             return traced(
-                *structure.unflatten(next(given) if eqx.is_array(x) else x for x in leaves)
+                *jax.tree.unflatten(
+                    structure, (next(given) if eqx.is_array(x) else x for x in leaves)
+                )
             )
 
         if (program := _programs.get(key)) is None:
@@ -149,7 +153,7 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
         is_special = any(getattr(jax.config, name) for name in _DEBUGGING)
         if is_special or any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign))):
             with announced():
-                return not_kept()(*args) if runs else eqx.filter_eval_shape(not_kept(), *args)
+                return not_kept()(*args) if runs else eqx.filter_eval_shape(usual, *args)
         return kept(args, runs)
 
     return call

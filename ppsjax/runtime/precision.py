@@ -52,7 +52,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         if is_direct(args, kwargs):
             with jax.enable_x64(True):
                 return _narrowed(function(*args, **kwargs))
-        rest = []
+        rest: list[Any] = []
 
         def closed() -> list[Array]:
             arrays, others = eqx.partition(_narrowed(function(*args, **kwargs)), eqx.is_array)

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ..estimators.messages import MESSAGES
 from ..estimators.status import Status
+from ..runtime.batching import take
 from ..runtime.compiling import compiled
 from ..runtime.precision import in_float32
 from .scenarios import Score, Trial
@@ -74,7 +75,7 @@ def scores(case: Case, trials: Trial, devices: tuple) -> Score:
 
 @contextlib.contextmanager
 def _chunk(case: Case, start: int, stop: int, size: int) -> Iterator[tuple[Trial, tuple]]:
-    """Within the case's precision: its trials, of which the last fills the chunk, and their devices."""
+    """In the case's precision: its trials, of which the last fills the chunk, and their devices."""
     count = jax.local_device_count()
     devices = tuple(jax.local_devices()) if count > 1 else ()
     numbers = np.minimum(start + np.arange(-(-size // count) * count), stop - 1)
@@ -95,7 +96,7 @@ def compute(cases: Sequence[Case], start: int, stop: int, size: int) -> list[Sum
     """Each method's sums over trials `start` to `stop` of one point, as plain numbers."""
     with _chunk(cases[0], start, stop, size) as (trials, devices):
         found = [scores(case, trials, devices) for case in cases]
-    return [_sums(Score(*(np.asarray(x)[: stop - start] for x in one)), start) for one in found]
+    return [_sums(take(jax.device_get(one), slice(stop - start)), start) for one in found]
 
 
 def _sums(score: Score, start: int) -> Sums:

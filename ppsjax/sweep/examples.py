@@ -55,7 +55,9 @@ def case(name: str, trials: int, seed: int = 0, stretch: int = 1) -> tuple[Calla
         return lambda z: pps.track_phase(z, tracker, 1.0, NOISE), z.astype(np.complex64)
     method = method and method()
     if name in ("array default", "ArrayEKF", "JAHOCE"):
-        signal = pps.ArraySignal(ARRAY_CHIRP / [1, 1, stretch], 0.7, sensors=10, **ARRAY)
+        signal: pps.AbstractSignal = pps.ArraySignal(
+            ARRAY_CHIRP / [1, 1, stretch], 0.7, sensors=10, **ARRAY
+        )
         y = pps.simulate(key, signal, NOISE, 256 * stretch, trials)
         return lambda y: pps.estimate_array(y, 2, method=method, **ARRAY), y
     if name in ("PUKF", "PEKF", "UKF", "EKF"):

@@ -23,12 +23,13 @@ from ..runtime.threads import cores, in_order
 from . import store
 from .chunks import Sums, chunk_size, compute, prepare
 from .cluster import Task, on_cluster
+from .scenarios import CustomSignals
 from .spec import describe
 from .statistics import Totals
 from .store import Job, Series
 from .study import Case, Study, StudyError
 
-_MOST_THREADS = 64  # Each holds a chunk. A GPU needs two: one runs while the other is fetched.
+_MOST_THREADS = 64  # Each holds a chunk.
 
 
 class Ledger:
@@ -76,7 +77,7 @@ class Ledger:
         self.bar.expect(sum(count - self.totals[series].trials for series, count in wanted.items()))
         tasks = self._tasks(wanted)
         if self.cluster is None:
-            results = in_order(self.pool, _run_here, tasks, ahead=2 * _threads())
+            results = in_order(self.pool, _run_here, tasks, ahead=2 * _threads(self.study))
         else:
             results = on_cluster(tasks, self.cluster)
         for jobs, all_sums in results:
@@ -118,9 +119,13 @@ class Ledger:
                 yield jobs, [self.case(job.series) for job in jobs], self.sizes[jobs[0].series[:2]]
 
 
-def _threads() -> int:
-    is_one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
-    return min(cores(), _MOST_THREADS) if is_one_cpu else 1 + (jax.default_backend() != "cpu")
+def _threads(study: Study) -> int:
+    """On a CPU, LAPACK on a batch waits for XLA's own threads, so programs that call it side by
+    side can wait for ever. Only this package's methods are known not to."""
+    if jax.default_backend() != "cpu":
+        return 2  # One chunk runs while another is fetched.
+    is_ours = not study.captured() and not isinstance(study.signal, CustomSignals)
+    return min(cores(), _MOST_THREADS) if is_ours and jax.local_device_count() == 1 else 1
 
 
 def _run_here(task: Task) -> tuple[list[Job], list[Sums]]:
@@ -142,7 +147,7 @@ def opened(
         require_integer("chunk", chunk, 1)
     ledger = Ledger(study, None if out is None else Path(out), cluster)
     with contextlib.ExitStack() as stack:
-        pool = ThreadPoolExecutor(_threads())
+        pool = ThreadPoolExecutor(_threads(study))
         stack.callback(pool.shutdown, cancel_futures=True)
         ledger.prepare(pool, chunk, trials)
         if ledger.folder is not None:

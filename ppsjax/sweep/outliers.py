@@ -1,7 +1,7 @@
 """The rate of outliers against the SNR, from a few probes, and where to probe next.
 
-A false peak wins with a chance that falls exponentially in the SNR as a ratio. So the log odds of an
-outlier are a line in that ratio, with two unknowns: the threshold, where the rate is one in 1,000,
+A false peak wins with a chance that falls exponentially in the SNR as a ratio. So the log odds of
+an outlier are a line in that ratio, with two unknowns: the threshold, where the rate is one in 1,000,
 and the slope there. Their posterior is kept on a grid.
 """
 
@@ -9,8 +9,9 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import bdtrc
 
-from .statistics import Totals
+from .statistics import Totals, wilson
 
 THRESHOLD_RATE = 1e-3
 STEP_DB = 0.25  # Between the SNRs that may be probed.
@@ -43,6 +44,11 @@ class OutlierCurve:
             misfit = _BEND * math.log(max(count, 1) / probe.trials / THRESHOLD_RATE) ** 2
             weight = 1 / (1 + count * misfit**2)
             log_likelihood += weight * (count * odds - probe.trials * np.logaddexp(0, odds))
+            if probe.outliers > THRESHOLD_RATE * probe.trials:  # Whatever the curve, it is above.
+                chance = bdtrc(probe.outliers - 1, probe.trials, THRESHOLD_RATE)
+                log_likelihood += (
+                    (1 - weight) * math.log(chance + 1e-20) * (self.thresholds <= snr_db)
+                )
         self.posterior = np.exp(log_likelihood - log_likelihood.max())
 
     def _log_odds(self, snr_db: float) -> np.ndarray:
@@ -60,8 +66,13 @@ class OutlierCurve:
         return round(self._quantile(self.thresholds, level), 2)
 
     def most_rate(self, snr_db: float) -> float:
-        """The upper end of a 95% interval."""
-        return math.exp(min(self._quantile(self._log_odds(snr_db), 0.975), 0))
+        """A bound, from any probe below: at k times the SNR, the rate is at most its k-th power."""
+        return min(
+            wilson(probe.outliers, probe.trials)[1] ** 10 ** ((snr_db - at) / 10)
+            if at < snr_db
+            else 1
+            for at, probe in self.probes.items()
+        )
 
     def next_probe(self) -> tuple[float, int]:
         """An SNR, and the trials that it should have in all. The first few bisect the range."""

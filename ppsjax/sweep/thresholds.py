@@ -45,8 +45,8 @@ def probed(
         ledger.run(wanted)
         for probe in wanted:
             line = probe._replace(probe_db=None)
-            probes = {**curves[line].probes, probe.probe_db: ledger.totals[probe]}
-            curves[line] = OutlierCurve(probes, low_db, high_db)  # type: ignore[arg-type]
+            probes: dict = {**curves[line].probes, probe.probe_db: ledger.totals[probe]}
+            curves[line] = OutlierCurve(probes, low_db, high_db)
 
 
 def _located(curve: OutlierCurve, tolerance_db: float) -> dict[str, Any]:
@@ -89,7 +89,8 @@ def locate_thresholds(
         "below the range" or "above the range". What lies outside the range is None.
 
     Examples:
-        >>> study = pps.Study(pps.PhaseScans(20), {"PLL": pps.PLL(0.1)}, {"snr_db": [-30, -20]})
+        >>> loop, ends = {"PLL": pps.PLL(0.1)}, {"snr_db": [-30, -20]}
+        >>> study = pps.Study(pps.PhaseScans(20), loop, ends, trials=100_000)
         >>> pps.locate_thresholds(study, progress=False)[0]["stopped"]
         'above the range'
     """

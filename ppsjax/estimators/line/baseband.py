@@ -62,6 +62,6 @@ def _filtered(y: Array, taps: Array, turn: Array) -> tuple[Array, Array]:
     frames = y.reshape(*y.shape[:-1], -1, len(taps))
     present = jnp.isfinite(frames)
     products = jnp.where(present, frames, 0) @ taps
-    z = sum(products[..., k : k + len(turn), k] for k in range(_TAPS + 1))
-    share = jnp.mean(present & (frames != 0), axis=-1, dtype=float)
+    z = jnp.stack([products[..., k : k + len(turn), k] for k in range(_TAPS + 1)]).sum(0)
+    share = jnp.mean(present, axis=-1, dtype=float) * jnp.any(present & (frames != 0), axis=-1)
     return turned_back(z, phasor(turn)), share[..., _TAPS // 2 : -_TAPS // 2]

@@ -1,4 +1,4 @@
-"""Where a line runs, roughly: the Viterbi path through a spectrogram, at the best of a few windows."""
+"""Where a line runs, roughly: the Viterbi path through the best of a few spectrograms."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ WINDOWS = (16, 64, 256, 1024)
 _MOVES = -0.3 * np.arange(-4, 5, dtype=np.float32) ** 2  # Half bins in a frame, and their cost.
 # One clear line is as good as another, or the path would leave for whichever is louder for a while.
 _CLEAR, _BEYOND_CLEAR = 2.5, 0.01
-_LOBE = 9  # Half bins.
+_LOBE = 17  # Half bins. A frame that the record only half fills has so wide a skirt.
 _CHANCE = 0.25  # More than the best path through noise scores in a frame.
 _ONSET = 4.0  # The cost of the line's coming or going.
 _LONGER_IS_BETTER = 0.25  # Four times the window is taken if it catches 4^−0.25 of the power.
@@ -52,7 +52,7 @@ def _ridge(z: Array, weights: Array, band: Array, known: Array, window: int) -> 
     # A trellis of two levels, absent and present, which is absent before and after.
     states = jnp.pad(jnp.where(counted, gains, -_CHANCE), 1, constant_values=-1e3)[
         :, None
-    ] * np.float32([0, 1])
+    ] * np.arange(2, dtype=np.float32)
     switches = jnp.float32([-_ONSET, 0, -_ONSET])
     present = best_path(lambda row: row[:, None], states, switches)[1:-1, 0] > 0
 

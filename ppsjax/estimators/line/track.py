@@ -11,7 +11,7 @@ from ...runtime.batching import one_by_one, regroup
 from ...runtime.compiling import compiled
 from ...runtime.precision import in_float64
 from ...runtime.staging import padded_length
-from ...runtime.tracing import is_traced
+from ...runtime.tracing import is_traced, own_settings
 from ..arguments import as_band, as_samples
 from ..records import scale_of, shrink
 from ..status import Status, first_fault
@@ -78,7 +78,7 @@ def track_frequency(
 
     Examples:
         >>> n = np.arange(20_000)
-        >>> y = np.cos(0.8 * n + 20 * np.sin(n / 3000)) + np.random.default_rng(0).normal(size=len(n))
+        >>> y = np.random.default_rng(0).normal(np.cos(0.8 * n + 20 * np.sin(n / 3000)))
         >>> line = pps.track_frequency(y, band=(0.12, 0.135), hop=5000)
         >>> print(line.ok, line.frequency[1:].round(4))
         True [0.1272 0.1263 0.1276]
@@ -87,6 +87,7 @@ def track_frequency(
     return line_in(lambda start, stop: samples[..., start:stop], samples.shape[-1], band, hop)
 
 
+@own_settings
 def line_in(
     load: Load, length: int, band: ArrayLike | tuple[float, float], hop: int | None
 ) -> Line:
@@ -105,8 +106,9 @@ def line_in(
     sample = np.arange(0, length, usual if hop is None else require_integer("hop", hop, 1))
     place = (sample + 0.5) / mixer.step - 0.5
 
-    size, first, known = min(padded_length(count), _SEGMENT), 0, np.asarray(np.nan)
-    pieces, has_data = [], False
+    size, first, pieces = min(padded_length(count), _SEGMENT), 0, []
+    known: Array | np.ndarray = np.asarray(np.nan)
+    has_data: Array | bool = False
     while True:
         z, weights = mixer.lowered(load, length, first, size)
         course = _courses(z, weights, (edges - mixer.centre) * mixer.step, known)
@@ -117,14 +119,15 @@ def line_in(
         )
         at = np.maximum(place[(place >= start) & (place < stop)] - first, 0)
         pieces.append(_between(course, np.minimum(at, count - first - 1)))
-        has_data |= jnp.any(weights > 0, axis=-1) * 1
+        has_data |= jnp.any(weights > 0, axis=-1)
         if is_last:
             break
         first, known = first + onward, course.frequency[..., onward]
 
     frequency, variance, amplitude = (jnp.concatenate(column, axis=-1) for column in zip(*pieces))
     code = first_fault(
-        (has_data == 0, Status.NO_DATA), (jnp.all(jnp.isnan(frequency), axis=-1), Status.NO_SIGNAL)
+        (jnp.logical_not(has_data), Status.NO_DATA),
+        (jnp.all(jnp.isnan(frequency), axis=-1), Status.NO_SIGNAL),
     )
     return Line(
         sample=jnp.asarray(sample),

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...engines.curves import SMOOTH
 from ...engines.lattice import MAX_ORDER
@@ -57,12 +57,12 @@ class _Outcome(NamedTuple):
     slot: Array
     base: Baseband
     free: Array  # The waveform that a free law gave.
-    count: Array  # Of the chirps that were found.
+    chirps: Array  # How many were found.
     background: Background  # Beside the free law.
 
 
 def fit_strongest(
-    record: Records, searched: Array, plain: Fit, band: Array, whitens: bool, slow_prior: bool
+    record: Records, searched: Array, plain: Fit, band: ArrayLike, whitens: bool, slow_prior: bool
 ) -> Fit:
     """Fit one record with an envelope, an extent, an offset and coloured noise. `searched` is what
     the default's searches found. If none of these is needed after all, the `plain` fit stands."""

@@ -37,7 +37,6 @@ class AbstractFit(Summarised):
     """What became of each record."""
     trace: PyTree
     """A filter's estimates sample by sample, if it was made with `trace=True`."""
-    extent: eqx.AbstractVar[Int[Array, "*batch 2"]]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -63,7 +62,8 @@ class AbstractFit(Summarised):
         """With the covariance and the status that hold once its numbers are rounded."""
         single = jnp.finfo(jnp.float32)
         levels = jnp.stack([self.amplitude**2, self.noise_variance])
-        is_lost = rounding_error(self.coeffs, self.extent[..., 1], jnp.float32) > PHASE_TOLERANCE
+        stop = self.extent[..., 1]  # type: ignore[attr-defined]
+        is_lost = rounding_error(self.coeffs, stop, jnp.float32) > PHASE_TOLERANCE
         is_lost |= (levels.max(0) > single.max) | (levels.max(0) < single.tiny / single.eps)
         code = either(self.status.code, first_fault((is_lost, Status.PRECISION_LIMIT)))
         covariance = with_rounding(self.covariance, self.coeffs)

@@ -1,5 +1,7 @@
 """The signal and noise levels of a scan, estimated where the user gave none."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ JUDGED_SAMPLES = 512  # With amplitude and noise both unknown, the SNR comes fro
 _KNEE = 4.0
 
 
-def _incoherence(t: np.ndarray) -> np.ndarray:
+def _incoherence(t: Any) -> Any:
     """(1 + 2x)·(1 − I₁(x)/I₀(x)), where t takes x from 0 to ∞ as it goes from −1 to 1."""
     x = _KNEE * (1 + t) / (1 - t)
     return (1 + 2 * x) * (1 - i1e(x) / i0e(x))
