@@ -60,6 +60,15 @@ def test_a_second_process_neither_traces_nor_unpickles(tmp_path):
     assert home.name == "ppsjax" and home.stat().st_mode & 0o077 == 0
 
 
+def test_code_from_jaxs_own_cache_spoils_no_entry(tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "xla")}
+    settings |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    program = PROGRAM.replace("pickle.loads = pickle.load = pickle.Unpickler = None", "")
+    for name in "abb":
+        mine = os.environ | settings | {"PPSJAX_CACHE": str(tmp_path / name)}
+        assert b"0.005" in subprocess.check_output([sys.executable, "-c", program], env=mine)
+
+
 def test_a_kept_program_gives_what_a_fresh_one_does(folder, monkeypatch):
     x = np.arange(3.0)
     fresh = afresh(x, "a")

@@ -54,6 +54,16 @@ _making: dict[Hashable, threading.Lock] = {}  # Or two threads would compile the
 register_backend_cache(_programs, "ppsjax")
 
 
+def _note(event: str, **_: object) -> None:
+    """Code that came from JAX's own cache cannot be saved again: its kernels would be left out."""
+    if event.endswith("compilation_cache/cache_hits"):
+        _thread.was_handed_code = True
+
+
+_thread = threading.local()
+jax.monitoring.register_event_listener(_note)
+
+
 def quick_options(large: bool = False) -> Options | None:
     """The compiler's options for a direct call, or None if this XLA does not know them."""
     flags = os.environ.get("XLA_FLAGS", "")  # What the user has set there stands.
@@ -105,11 +115,13 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
         with contextlib.suppress(RuntimeError, ValueError):
             return Program.from_bytes(stored, device)
     with announced():
+        _thread.was_handed_code = False
         code, layout = lowered(function, arrays)
         executable = code.compile(quick_options(large)).runtime_executable()  # type: ignore[arg-type]
     program = Program(executable, *jax.tree.flatten(layout))
     with contextlib.suppress(RuntimeError, TypeError):
-        if " at 0x" not in name:  # An address says nothing to another process.
+        # An address says nothing to another process.
+        if " at 0x" not in name and not _thread.was_handed_code:
             cache.store(name, program.to_bytes())
     return program
 

@@ -16,7 +16,7 @@ WINDOWS = (16, 64, 256, 1024)
 _MOVES = -0.3 * np.arange(-4, 5, dtype=np.float32) ** 2  # Half bins in a frame, and their cost.
 # One clear line is as good as another, or the path would leave for whichever is louder for a while.
 _CLEAR, _BEYOND_CLEAR = 2.5, 0.01
-_LOBE = 17  # Half bins. A frame that the record only half fills has so wide a skirt.
+_LOBE = 9  # Half bins.
 _CHANCE = 0.25  # More than the best path through noise scores in a frame.
 _ONSET = 4.0  # The cost of the line's coming or going.
 _LONGER_IS_BETTER = 0.25  # Four times the window is taken if it catches 4^−0.25 of the power.
@@ -38,10 +38,8 @@ def _ridge(z: Array, weights: Array, band: Array, known: Array, window: int) -> 
     allowed = in_band(frequencies, band + np.array([-1, 1]) / (4 * window))
     ratio = power / chirplets.noise_level(power.ravel(), (counted[:, None] & allowed).ravel())
     scores = chirplets.scores_of(ratio)
-    skirt = (
-        jax.lax.reduce_window(scores, -jnp.inf, jax.lax.max, (1, _LOBE), (1, 1), "SAME") - scores
-    )
-    scores = jnp.minimum(scores, _CLEAR) + _BEYOND_CLEAR * scores - skirt * (scores > _CLEAR)
+    peaks = jax.lax.reduce_window(scores, -jnp.inf, jax.lax.max, (1, _LOBE), (1, 1), "SAME")
+    scores -= jnp.maximum(peaks - _CLEAR, 0) * (1 - _BEYOND_CLEAR)  # The skirts go down with it.
     scores = jnp.where(allowed, scores * counted[:, None], -1e3)
     scores = scores.at[0].add(-1e3 * (jnp.abs(frequencies - known) > 2 / window))
 
