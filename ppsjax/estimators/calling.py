@@ -40,11 +40,12 @@ def call_staged(
     runs them one by one."""
     if not from_the_host(inputs, shared):
         return _call_flat(function, inputs, shared)
-    result = function(_flat(inputs, _flatten_on_host), shared)
+    result = function(_flat(inputs, flatten_on_host), shared)
     return jax.device_put(regroup(result, 1, inputs.samples.shape[:-1]))
 
 
-def _flatten_on_host(tree: PyTree, batch: tuple[int, ...], record: tuple[int, ...]) -> PyTree:
+def flatten_on_host(tree: PyTree, batch: tuple[int, ...], record: tuple[int, ...]) -> PyTree:
+    """`arguments.flatten`, in NumPy."""
     size = math.prod(batch)
     return jax.tree.map(lambda x: np.broadcast_to(x, batch + record).reshape(size, *record), tree)
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.polynomial import Legendre
 from scipy import fft
 
 from ..engines.curves import SMOOTH, Stretch
@@ -20,6 +19,7 @@ from ..estimators.mixture.decompose import decompose_near
 from ..estimators.mixture.proposals import Seed
 from .chirp import Chirp, Track
 from .detector import sound_samples
+from .ridges import least_squares
 
 _RECORDS = (512, 4096)  # Samples at the low rate. Each is compiled when it is first needed.
 _MOST_STEP = 128  # A window that would need a lower rate than this gets the long record.
@@ -59,7 +59,7 @@ def _guide(wanted: np.ndarray, step: int, order: int | None) -> tuple[np.ndarray
     if order == 0:
         return 0 * wanted, 0
     for degree in range(1, (order or MAX_ORDER) + 1):
-        law = Legendre.fit(some, wanted[some], degree - 1)
+        law = least_squares(some, wanted[some], degree - 1)
         if degree == order or np.max(np.abs(law(some) - wanted[some])) < _USABLE_BAND / step:
             return law(n), degree
     return wanted, SMOOTH
@@ -107,7 +107,7 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     rest = np.pad((wanted - guide)[::step] * step, spare, mode="edge")
     inside = np.clip((np.array([track.start, track.stop]) - window.start) / step, 0, len(low))
     width = np.maximum(track.trusted / step, 4.0)
-    guess = Seed(*jax.device_put((_phase_of(rest), Stretch(*inside), width)))
+    guess = Seed(_phase_of(rest), Stretch(*inside), width)  # type: ignore[arg-type]
     least = min(degree, MAX_ORDER)
     degrees = np.array([least, max(degree, most)] if capture.order is None else [capture.order] * 2)
     record = np.pad(low, spare, constant_values=np.nan)

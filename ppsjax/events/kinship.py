@@ -50,9 +50,9 @@ def are_apart(ridge: Peaks, leader: Peaks, ms: float) -> bool:
     if (ratio := multiple_of(ridge, leader)) is not None:
         is_equal = np.median(ridge.power) * _EQUAL > np.median(leader.power)
         return bool(np.isnan(ratio) and is_equal and ridge.is_clean())
-    if not (ridge.sweep() and leader.sweep()):
+    if not (in_reach(ridge, leader).any() and leader.sweep() and ridge.sweep()):
         return False
-    own, led = (one.law(1).deriv()(0) for one in (ridge, leader))
+    own, led = (np.diff(one.law(1)(np.arange(2)))[0] for one in (ridge, leader))
     if own * led < 0:
         return bool(abs(own + led) < _MIRRORED * abs(led))
     earlier, later = sorted((ridge, leader), key=lambda one: one.sample[0])

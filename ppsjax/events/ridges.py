@@ -1,9 +1,9 @@
 """Peaks, linked into ridges by the Viterbi algorithm, and the shapes that a ridge can have."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import signal
 
 _LINKED_FRAMES = 4  # The longest step from one peak of a ridge to the next.
@@ -15,6 +15,16 @@ _LEAST_SWING = 4.0  # Bins. A ridge that moves less is no sweep.
 _BEND = 0.015  # Of its swing: how far, RMS, a sweep may stray from a plain law.
 _CLEAN = 3  # The degree of a clean chirp's frequency law.
 _LEAST_PEAKS = 3
+
+
+def least_squares(
+    n: np.ndarray, values: np.ndarray, degree: int, weights: np.ndarray | float = 1.0
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The polynomial nearest to some values. NumPy's classes would take as long as a call's fit."""
+    middle, half = (n[0] + n[-1]) / 2, max((n[-1] - n[0]) / 2, 1)
+    design = np.vander((n - middle) / half, degree + 1).T * weights
+    coeffs = np.linalg.lstsq(design.T, values * weights)[0]
+    return lambda n: np.polyval(coeffs, (n - middle) / half)
 
 
 class Peaks(NamedTuple):
@@ -60,11 +70,10 @@ class Peaks(NamedTuple):
         reach = self.window // 4
         return (self.sample + reach >= samples.start) & (self.sample - reach < samples.stop)
 
-    def law(self, degree: int) -> Polynomial:
+    def law(self, degree: int) -> Callable[[np.ndarray], np.ndarray]:
         """Their frequency against time, by least squares."""
-        weights = np.sqrt(np.minimum(self.power, np.median(self.power)))
-        degree = min(degree, len(np.unique(self.sample)) - 1)
-        return Polynomial.fit(self.sample, self.frequency, degree, w=weights)
+        weights = np.sqrt(np.minimum(self.power, self.power.mean()))
+        return least_squares(self.sample, self.frequency, degree, weights)
 
     def follow_a_law(self, degree: int, bend: float = _BEND) -> bool:
         """Whether they lie on a polynomial."""

@@ -91,10 +91,15 @@ def binomial_to_monomial(order: int) -> np.ndarray:
     return matrix
 
 
+@functools.cache
+def _pascal(order: int) -> np.ndarray:
+    return np.array([[math.comb(j, i) for j in range(order + 1)] for i in range(order + 1)], float)
+
+
 def shift_matrix(order: int, offset: Any) -> Any:
     """The matrix that takes the coefficients of p(n) to those of p(n + offset)."""
     k = np.arange(order + 1)
-    pascal = np.array([[math.comb(j, i) for j in k] for i in k], float)
+    pascal = _pascal(order)
     gap = np.maximum(k - k[:, None], 0)
     if isinstance(offset, int | float):
         return pascal * float(offset) ** gap

@@ -56,16 +56,20 @@ def escalate(
     result: Result,
     pending: Flags,
     widths: Widths,
+    first: Array | int = 0,
 ) -> tuple[Result, Flags]:
-    """Try stage after stage on the records that are still `pending`, and on those alone.
+    """Try stage after stage on the records that are still `pending`, each from its `first` stage.
 
     `attempt(stage, data, result)` returns a new result and which records it settled. It must close
     over no traced value. Returns the result and what is still pending. Not differentiable.
     """
 
-    def run(width: int, data: PyTree, result: Result, pending: Flags) -> tuple[Result, Flags]:
+    def run(
+        width: int, data: PyTree, result: Result, pending: Flags, first: Array
+    ) -> tuple[Result, Flags]:
         def one_stage(progress: _Progress) -> _Progress:
-            queue = _queue(progress.pending, width)
+            due = progress.pending & (progress.stage >= first)
+            queue = _queue(due, width)
 
             def one_group(number: Array, progress: _Progress) -> _Progress:
                 group = queue[number]
@@ -78,7 +82,7 @@ def escalate(
                 result = jax.tree.map(store, progress.result, new)
                 return _Progress(progress.stage, result, store(progress.pending, ~settled))
 
-            groups = (jnp.sum(progress.pending, dtype=jnp.int32) + width - 1) // width
+            groups = (jnp.sum(due, dtype=jnp.int32) + width - 1) // width
             progress = jax.lax.fori_loop(0, groups, one_group, progress)
             return progress._replace(stage=progress.stage + 1)
 
@@ -88,7 +92,7 @@ def escalate(
         last = jax.lax.while_loop(unfinished, one_stage, _Progress(jnp.int32(0), result, pending))
         return last.result, last.pending
 
-    fixed = jax.lax.stop_gradient((data, result, pending))
+    fixed = jax.lax.stop_gradient((data, result, pending, jnp.broadcast_to(first, pending.shape)))
     return flat_call(lambda batch, _: _by_width(run, widths, *batch), fixed, None)
 
 

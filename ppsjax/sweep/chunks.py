@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -33,7 +32,7 @@ def chunk_size(case: Case, trials: int) -> int:
     """For about so many trials: a power of two, as large as a quarter of each device's memory
     allows. A CPU has no such figure, and gains nothing from wide batches."""
     devices = jax.local_devices()
-    values = math.prod(eqx.filter_eval_shape(_data_of(case).trials, np.zeros(1, int)).y.shape)
+    values = eqx.filter_eval_shape(_drawn, _data_of(case), np.zeros(1, int), ()).y.size
     if memory := (devices[0].memory_stats() or {}).get("bytes_limit"):
         most = len(devices) * min(memory / 4 / (_BYTES_PER_SAMPLE * values), 2**16)
     else:

@@ -1,8 +1,8 @@
 """The rate of outliers against the SNR, from a few probes, and where to probe next.
 
 A false peak wins with a chance that falls exponentially in the SNR as a ratio. So the log odds of
-an outlier are a line in that ratio, with two unknowns: the threshold, where the rate is one in 1,000,
-and the slope there. Their posterior is kept on a grid.
+an outlier are a line in that ratio, with two unknowns: the threshold, where the rate is one in
+1,000, and the slope there. Their posterior is kept on a grid.
 """
 
 import math

@@ -166,6 +166,7 @@ class Agenda(NamedTuple):
     def of(slots: int, proposals: int) -> "Agenda":
         singles = [(slot, slot) for slot in range(slots)]
         pairs = list(itertools.combinations(range(slots), 2))
+        splits = pairs + singles if pairs else []
         additions = [(0, number) for number in range(proposals)]
         order = {
             SETTLE_IN_WHITE: singles,
@@ -177,8 +178,8 @@ class Agenda(NamedTuple):
             EXCHANGE_FREE: pairs,
             ADD: additions,
             SIMPLIFY: pairs,
-            SPLIT: pairs + singles,
-            SPLIT_CUBIC: pairs + singles,
+            SPLIT: splits,
+            SPLIT_CUBIC: splits,
             DROP: singles,
         }
         parts = [*order.items(), (SETTLE, singles)]

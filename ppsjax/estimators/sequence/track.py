@@ -10,12 +10,17 @@ from ...models.checks import Parameter
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...runtime.batching import flat_call, regroup
 from ...runtime.compiling import compiled
+from ...runtime.staging import from_the_host, stage
 from ..arguments import as_samples, as_weights, flatten, require_broadcast
+from ..calling import flatten_on_host
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault
 from .levels import with_levels
 from .lock import left_behind
 from .method import AbstractTracker, Track
+
+# A direct call on so many samples, in scans so short, deals them out to all cores.
+_SHARED_OUT, _LONGEST_SHARED = 2**17, 2**9
 
 
 class _Given(NamedTuple):
@@ -75,7 +80,16 @@ def track_phase(
     require_broadcast("amplitude", amplitude, z.shape)
     require_broadcast("noise", noise, z.shape[:-1])
     weights = as_weights(weights, z.shape, method)
-    return _track((z, amplitude, weights), noise.variance, method)
+    by_sample, batch = (z, amplitude, weights), z.shape[:-1]
+    if (
+        z.size < _SHARED_OUT
+        or z.shape[-1] > _LONGEST_SHARED
+        or not from_the_host(by_sample, noise, method)
+    ):
+        return _track(by_sample, noise.variance, method)
+    z, amplitude, weights = flatten_on_host(by_sample, batch, z.shape[-1:])
+    given = _Given(z, amplitude, weights, flatten_on_host(noise.variance, batch, ()))
+    return jax.device_put(regroup(stage(_run, given, shared=method), 1, batch))
 
 
 @compiled

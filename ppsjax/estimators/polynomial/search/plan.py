@@ -155,7 +155,9 @@ def search_deeply(
 
     length = data.z.shape[-1]
     widths = Widths(min(8, 2**13 // length), min(4096, 2**18 // length))
-    return escalate(attempt, len(stages), data, best, pending, widths)[0]
+    # What is no more than noise has no neighbours to weigh.
+    first = (~best.found & (stages[0].search == "again")).astype(jnp.int32)
+    return escalate(attempt, len(stages), data, best, pending, widths, first)[0]
 
 
 def _is_slip(difference: Array, data: Searched) -> Array:
