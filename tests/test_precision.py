@@ -68,6 +68,18 @@ def test_the_precision_limit_is_each_records_own():
     assert pps.estimate(1e-30 * CHIRP, 2, POLISHED).status.name == ["PRECISION_LIMIT"] * 2
 
 
+def test_one_noise_model_serves_with_x64_off_and_then_on():
+    noise, z = pps.GaussianNoise(0.1), CHIRP[0, :20]
+
+    def phase():
+        return jax.jit(lambda z: pps.track_phase(z, pps.PLL(0.1), 1.0, noise).phase)
+
+    first = phase()
+    narrow = first(z)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(phase()(z), narrow, atol=1e-5)
+
+
 @pytest.mark.heavy
 def test_the_other_entry_points():
     parts = pps.decompose(CHIRP[0, :1024])

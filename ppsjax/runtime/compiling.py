@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.backend import register_backend_cache
 from jaxtyping import PyTree
 
@@ -101,6 +102,11 @@ def _is_foreign(node: object) -> bool:
     return not eqx.is_array(node) and (not is_ours or "<" in getattr(owner, "__qualname__", "<"))
 
 
+def _afresh(leaf: object) -> object:
+    """JAX remembers what it made of a NumPy array, though x64 has since been turned on or off."""
+    return leaf.view() if type(leaf) is np.ndarray else leaf
+
+
 def _name(thing: object) -> str:
     name = getattr(thing, "__qualname__", None)
     return f"{thing.__module__}.{name}" if name else repr(thing)
@@ -118,7 +124,8 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
         _thread.was_handed_code = False
         code, layout = lowered(function, arrays)
         executable = code.compile(quick_options(large)).runtime_executable()  # type: ignore[arg-type]
-    program = Program(executable, *jax.tree.flatten(layout))
+    constants = jax.device_put(list(code._lowering.const_args))
+    program = Program(executable, constants, *jax.tree.flatten(layout))
     with contextlib.suppress(RuntimeError, TypeError):
         # An address says nothing to another process.
         if " at 0x" not in name and not _thread.was_handed_code:
@@ -161,6 +168,7 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
     @functools.wraps(function)
     def call(*args: PyTree, runs: bool = True) -> T:
         if not is_direct(args):  # Only an outermost jit takes options.
+            args = jax.tree.map(_afresh, args)
             return traced(*args) if platforms.is_chosen() else usual(*args)
         is_special = any(getattr(jax.config, name) for name in _DEBUGGING)
         if is_special or any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign))):

@@ -1,9 +1,11 @@
 """A compiled program, and its form on disk: a line of JSON that lays out its results, and then
-XLA's executable. A process that loads one neither traces nor compiles, and runs no pickle."""
+XLA's executable and its constants as a NumPy archive. A process that loads one neither traces nor
+compiles, and runs no pickle."""
 
 import dataclasses
 import functools
 import importlib
+import io
 import json
 import zlib
 from collections.abc import Callable
@@ -24,6 +26,7 @@ class Program:
     """For one device, and one shape of its arrays."""
 
     executable: Any
+    constants: list  # From JAX 0.12, large ones are its first arguments.
     leaves: list  # Of its results.
     structure: Any
     calls: int = 0
@@ -31,7 +34,7 @@ class Program:
     def __call__(self, arrays: list) -> PyTree:
         self.calls += 1
         put = _put_quickly if self.calls > _MANY_CALLS else jax.device_put
-        results = self.executable.execute_sharded(put(arrays))
+        results = self.executable.execute_sharded([*self.constants, *put(arrays)])
         outputs = (_uncommitted(x) for (x,) in results.disassemble_into_single_device_arrays())
         leaves = [next(outputs) if leaf is _ARRAY else leaf for leaf in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)
@@ -40,14 +43,18 @@ class Program:
         """Raises a TypeError if the results hold a class that is not this package's."""
         layout = json.dumps(_described(jax.tree.unflatten(self.structure, self.leaves)))
         code = self.executable.client.serialize_executable(self.executable)
-        return layout.encode() + b"\n" + zlib.compress(code, 1)
+        archive = io.BytesIO()
+        np.savez(archive, np.frombuffer(zlib.compress(code, 1), np.uint8), *self.constants)
+        return layout.encode() + b"\n" + archive.getvalue()
 
     @staticmethod
     def from_bytes(data: bytes, device: jax.Device) -> "Program":
         _link_lapack()
-        layout, code = data.split(b"\n", 1)
+        layout, archive = data.split(b"\n", 1)
+        code, *constants = np.load(io.BytesIO(archive), allow_pickle=False).values()
         executable = device.client.deserialize_executable(zlib.decompress(code), [device])
-        return Program(executable, *jax.tree.flatten(_rebuilt(json.loads(layout))))
+        leaves, structure = jax.tree.flatten(_rebuilt(json.loads(layout)))
+        return Program(executable, jax.device_put(constants), leaves, structure)
 
 
 def _uncommitted(x: Any) -> Array:
