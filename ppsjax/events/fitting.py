@@ -37,11 +37,12 @@ def _leading_chirp(capture: Capture, call: Call, track: Track) -> Chirp | None:
     chirp = (
         fit_along(capture, track, range(start, stop), most) if stop - start > _SHORTEST else None
     )
-    if chirp is not None and chirp.order < 0:  # A free law can follow noise and reverberation.
-        n = np.array(chirp.samples)
-        is_near = np.abs(chirp.frequency - track.over(chirp.samples)) * call.leader.window[0] < 1
-        feet = len(track.frequency) // 20 + call.leader.window[0] // 4
-        n = n[is_near & (n > track.start - feet) & (n < track.stop + feet)]
+    if chirp is not None and (chirp.order < 0 or not is_weak):
+        # Any law can go on where its envelope is zero, and a free one can follow noise.
+        n, window = np.array(chirp.samples), call.leader.window[0]
+        is_near = np.abs(chirp.frequency - track.over(chirp.samples)) * window < 1
+        feet = len(track.frequency) // 20 + window // (4 if chirp.order < 0 else 2)
+        n = n[(is_near | (chirp.order >= 0)) & (n > track.start - feet) & (n < track.stop + feet)]
         chirp = chirp.cut(range(n[0], n[-1] + 1)) if len(n) else None
     return chirp if chirp is not None and len(chirp.phase) > _SHORTEST else None
 

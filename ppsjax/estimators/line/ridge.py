@@ -19,7 +19,7 @@ _CLEAR, _BEYOND_CLEAR = 2.5, 0.01
 _LOBE = 9  # Half bins.
 _CHANCE = 0.25  # More than the best path through noise scores in a frame.
 _ONSET = 4.0  # The cost of the line's coming or going.
-_LONGER_IS_BETTER = 0.25  # Four times the window is taken if it catches 4^−0.25 of the power.
+_LONGER_IS_BETTER = 0.1  # Four times the window is taken if it catches 4^−0.1 of the power.
 
 
 class Ridge(NamedTuple):
