@@ -1,6 +1,6 @@
 """The entry point for phase sequences."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,8 +87,8 @@ def track_phase(
         or not from_the_host(by_sample, noise, method)
     ):
         return _track(by_sample, noise.variance, method)
-    z, amplitude, weights = flatten_on_host(by_sample, batch, z.shape[-1:])
-    given = _Given(z, amplitude, weights, flatten_on_host(noise.variance, batch, ()))
+    scans: tuple[Any, Any, Any] = flatten_on_host(by_sample, batch, z.shape[-1:])
+    given = _Given(*scans, flatten_on_host(noise.variance, batch, ()))
     return jax.device_put(regroup(stage(_run, given, shared=method), 1, batch))
 
 
