@@ -16,6 +16,7 @@ from . import (
     long_records,
     peers,
     recorded,
+    rooms,
     scaling,
     sweeps,
     tracking,
@@ -35,7 +36,7 @@ GROUPS = {
             long_records,
             tracking,
         ),
-        *(peers, scaling, sweeps),
+        *(rooms, peers, scaling, sweeps),
     )
     for name, function in module.GROUPS.items()
 }

@@ -54,6 +54,7 @@ from .models.aliasing import is_outlier as is_outlier
 from .models.aliasing import reduce_coeffs as reduce_coeffs
 from .models.array import ArraySignal as ArraySignal
 from .models.array import LinearArray as LinearArray
+from .models.array import SensorArray as SensorArray
 from .models.array import UniformLinearArray as UniformLinearArray
 from .models.bounds import crb as crb
 from .models.bounds import lsu_variance as lsu_variance

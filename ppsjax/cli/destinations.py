@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..events.event import COLUMNS
+from ..events.event import ANGLES, COLUMNS
 from ..io import annotations, sigmf_notes
 from ..io.annotations import Table
 from ..io.formats import files_of, recordings_in
@@ -21,8 +21,14 @@ class Destinations:
     """The tables of one run. Whatever can be refused is refused here, before any is written."""
 
     def __init__(
-        self, recordings: list[Path], kind: str | None, out: Path | None, as_json: bool
+        self,
+        recordings: list[Path],
+        kind: str | None,
+        out: Path | None,
+        as_json: bool,
+        has_angles: bool,
     ) -> None:
+        self.columns = COLUMNS + ANGLES * has_angles
         self.to_a_folder = out is not None and out.is_dir()
         if out is not None and kind is None:
             kind = "csv" if self.to_a_folder else annotations.format_of(out)
@@ -44,8 +50,8 @@ class Destinations:
     def _table(self, kind: str, path: Path | None) -> contextlib.AbstractContextManager[Table]:
         if path is not None:
             self.writer.check(path)
-            annotations.require_replaceable(path, kind, COLUMNS)
-        make = functools.partial(annotations.TABLES[kind], columns=COLUMNS)
+            annotations.require_replaceable(path, kind, COLUMNS + ANGLES)
+        make = functools.partial(annotations.TABLES[kind], columns=self.columns)
         return annotations.opened(make, path, self.writer)
 
     @contextlib.contextmanager

@@ -17,8 +17,8 @@ from .common import (
     with_name,
     writer_for,
 )
+from .sensors import PANEL, Positions, Spacing, WaveSpeed, array_of
 
-_ARRAY = "Sensor arrays"
 _METHODS = (
     "default, LSU, LSUEKF, QML, HAF, PHAF, CPF, ProductCPFHAF, ZhouWang, PUKF, PEKF, UKF, EKF; "
     "for arrays, ArrayEKF or JAHOCE."
@@ -35,11 +35,11 @@ def estimate(
     slow_prior: Annotated[bool, option("Prefer the slow one of two twins (the default).")] = True,
     as_json: Annotated[bool, option("Print one JSON object for each file.", "--json")] = False,
     plot: Annotated[Path | None, option("Draw the fit to this file.", metavar="PNG")] = None,
-    spacing: Annotated[float | None, option("Distance between sensors.", panel=_ARRAY)] = None,
-    positions: Annotated[str | None, option("Or their positions: 0,1.5,4.", panel=_ARRAY)] = None,
-    speed: Annotated[float | None, option("Speed of the wave, per second.", panel=_ARRAY)] = None,
+    spacing: Spacing = None,
+    positions: Positions = None,
+    speed: WaveSpeed = None,
     carrier: Annotated[
-        str | None, option("Carrier of baseband data.", panel=_ARRAY, metavar="HZ")
+        str | None, option("Carrier of baseband data.", panel=PANEL, metavar="HZ")
     ] = None,
     *,
     reading: Reading,
@@ -54,9 +54,8 @@ def estimate(
 
     reports = []
     with plain_errors():
-        request = Request(
-            order, band, method, impulsive, slow_prior, spacing, positions, speed, carrier
-        )
+        array = array_of(spacing, positions, speed)
+        request = Request(order, band, method, impulsive, slow_prior, array, carrier)
         pictures = [for_one_of(plot, file, files) for file in files]
         writer = writer_for(*files)
         writer.check(*pictures)

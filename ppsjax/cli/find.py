@@ -14,6 +14,7 @@ from .common import (
     Band,
     Reading,
     complain,
+    file_in,
     for_one_of,
     option,
     parse_band,
@@ -24,10 +25,12 @@ from .common import (
     start_jax,
     with_name,
 )
+from .sensors import Positions, Spacing, WaveSpeed, array_of
 
 if TYPE_CHECKING:
     from ..events.event import Event
     from ..io.annotations import Table
+    from ..models.array import AbstractArray
     from .destinations import Destinations
 
 
@@ -48,6 +51,9 @@ def find(
     tracks: Annotated[
         Path | None, option("Write each event's frequency against time.", metavar="CSV")
     ] = None,
+    spacing: Spacing = None,
+    positions: Positions = None,
+    speed: WaveSpeed = None,
     *,
     reading: Reading,
 ) -> None:
@@ -61,12 +67,13 @@ def find(
 
     failed = False
     with plain_errors(), _stopping_gently():
-        recordings = _recordings(files, reading["format"], (out, tracks))
+        recordings = _recordings(files, reading["format"], (out, tracks, file_in(positions)))
         kind = pick("--to", to, {name: name for name in FORMATS}) if to else None
-        destinations = Destinations(recordings, kind, out, as_json)
+        array = array_of(spacing, positions, speed)
+        destinations = Destinations(recordings, kind, out, as_json, array is not None)
         pictures = [for_one_of(plot, file, recordings) for file in recordings]
         destinations.writer.check(*pictures, tracks, None if destinations.to_a_folder else out)
-        search = _Search(parse_band(band), order, reading, destinations)
+        search = _Search(parse_band(band), order, reading, destinations, array)
         with destinations.shared(tracks) as tables:
             for file, picture in zip(recordings, pictures):
                 try:
@@ -120,16 +127,16 @@ class _Search:
     order: int | None
     reading: Reading
     destinations: "Destinations"
+    array: "AbstractArray | None"
 
     def run(self, file: Path, shared: list["Table"], picture: Path | None) -> None:
+        from ..events.finding import all_channels, each_event, from_file
         from ..io.selection import select
-
-        selection = select(file, **self.reading)
-        start_jax()
-        from ..events.finding import each_event, from_file
         from ..runtime.progress import progress_bar
 
-        source = from_file(selection)
+        selection = select(file, **all_channels(self.reading, self.array))
+        start_jax()
+        source = from_file(selection, self.array)
         if picture is not None:
             from ..plot.events import Outline, events_figure
         outlines = []
@@ -156,13 +163,13 @@ class _Search:
 @contextlib.contextmanager
 def _terminal_table(file: Path, shown: bool) -> Iterator[Callable[["Event"], None]]:
     """A table that is printed a line at a time."""
-    from ..events.event import HEADER, cells
+    from ..events.event import cells
 
     count = 0
 
     def show(event: "Event") -> None:
         nonlocal count
-        for line in ([HEADER] if count == 0 else []) + [cells(event)] if shown else []:
+        for line in [cells(event), cells(event).values()][count > 0 :] if shown else []:
             print("  ".join(cell.rjust(12) for cell in line), flush=True)
         count += 1
 

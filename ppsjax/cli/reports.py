@@ -35,21 +35,16 @@ class Request:
     method: str
     impulsive: bool
     slow_prior: bool
-    spacing: float | None
-    positions: str | None
-    speed: float | None
+    array: "AbstractArray | None"
     carrier: str | None
 
     def __post_init__(self) -> None:
-        placed = (self.spacing is not None) + (self.positions is not None)
-        if (placed or self.is_array or self.carrier) and (placed != 1 or not self.is_array):
+        if self.carrier and not self.is_array:
             raise ValueError("an array needs --speed, and either --spacing or --positions")
-        if self.is_array and self.band:
-            raise ValueError("--band applies to one channel, not to an array")
 
     @property
     def is_array(self) -> bool:
-        return self.speed is not None
+        return self.array is not None
 
     def _method(self) -> Any:
         names = _ARRAY_METHODS if self.is_array else METHODS
@@ -58,34 +53,28 @@ class Request:
             return None if self.is_array else pps.MaximumLikelihood(self.slow_prior)
         return getattr(pps, name)()
 
-    def _array(self) -> "AbstractArray":
-        if self.positions is None:
-            return pps.UniformLinearArray(self.spacing, self.speed)
-        try:
-            positions = [float(position) for position in self.positions.split(",")]
-        except ValueError:
-            raise ValueError(f"--positions must be like 0,1.5,4, not {self.positions!r}") from None
-        return pps.LinearArray(positions, self.speed)
-
     def _fit(self, recording: Recording) -> "AbstractFit":
         start_jax()
         y = recording.samples
         noise = pps.ImpulsiveNoise() if self.impulsive else None
-        if not self.is_array:
-            return pps.estimate(
-                y, self.order, self._method(), noise, band=band_of(self.band, recording)
-            )
+        band = band_of(self.band, recording)
+        if self.array is None:
+            return pps.estimate(y, self.order, self._method(), noise, band=band)
         if recording.sample_rate is None:
             raise ValueError("an array needs the sample rate: give --rate")
         carrier = recording.carrier if np.iscomplexobj(y) else None
         if self.carrier is not None:
             carrier = parse_hertz(self.carrier, "--carrier", positive=False)
-        geometry = {
-            "array": self._array(),
-            "sample_rate": recording.sample_rate,
-            "carrier": carrier,
-        }
-        return pps.estimate_array(y, self.order, method=self._method(), noise=noise, **geometry)  # type: ignore[arg-type]
+        return pps.estimate_array(
+            y,
+            self.order,
+            array=self.array,
+            sample_rate=recording.sample_rate,
+            method=self._method(),
+            noise=noise,
+            carrier=carrier,
+            band=band,
+        )
 
     def report(self, file: Path, reading: Reading, writer: Writer, picture: Path | None) -> Report:
         """Read and fit one file."""
@@ -138,6 +127,10 @@ def _described(fit: "AbstractFit", recording: Recording) -> Report:
         )
         report["alone"] = bool(fit.alone)
     elif isinstance(fit, pps.ArrayFit):
-        report["direction_deg"] = float(np.degrees(fit.direction))
-        report["direction_deg_std"] = float(np.degrees(np.sqrt(fit.direction_variance)))
+        for angle in ("direction", "elevation"):
+            report[f"{angle}_deg"] = float(np.degrees(getattr(fit, angle)))
+            variance = getattr(fit, f"{angle}_variance")
+            report[f"{angle}_deg_std"] = float(np.degrees(np.sqrt(variance)))
+        report["extent"] = (recording.start + np.asarray(fit.extent, int)).tolist()
+        report["alone"], report["mirrored"] = bool(fit.alone), bool(fit.mirrored)
     return report

@@ -23,15 +23,11 @@ def print_table(headers: list[str], rows: Iterable[Iterable[Any]]) -> None:
 
 def _terms(report: dict[str, Any]) -> list[tuple[str, str, str, str]]:
     """Name, value, uncertainty and unit, for the direction and for each term of the phase."""
-    rows = []
-    if "direction_deg" in report:
-        rows.append(
-            (
-                "direction",
-                *with_error(report["direction_deg"], report["direction_deg_std"]),
-                "degrees",
-            )
-        )
+    rows = [
+        (angle, *with_error(report[f"{angle}_deg"], report[f"{angle}_deg_std"]), "degrees")
+        for angle in ("direction", "elevation")
+        if report.get(f"{angle}_deg_std")
+    ]
     kind = "derivatives" if report["derivatives"] else "coeffs"
     for k, pair in enumerate(zip(report[kind], report[f"{kind}_std"])):
         if kind == "coeffs":

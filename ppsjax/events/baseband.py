@@ -21,6 +21,8 @@ from .chirp import Chirp, Track
 from .detector import sound_samples
 from .ridges import least_squares
 
+Load = Callable[[int, int], np.ndarray]  # The samples [start, stop) of a capture.
+
 _RECORDS = (512, 4096)  # Samples at the low rate. Each is compiled when it is first needed.
 _MOST_STEP = 128  # A window that would need a lower rate than this gets the long record.
 _USABLE_BAND = 0.2  # Of the low rate: how far the track may be from its guide.
@@ -34,7 +36,7 @@ _NEAR_TRACK = 1 / 64  # Cycles per sample: how far from its track most of the fi
 class Capture(NamedTuple):
     """A continuous range of samples, and how to fit them."""
 
-    load: Callable[[int, int], np.ndarray]
+    load: Load
     samples: range
     rate: float
     order: int | None
@@ -65,7 +67,7 @@ def _guide(wanted: np.ndarray, step: int, order: int | None) -> tuple[np.ndarray
     return wanted, SMOOTH
 
 
-def _phase_of(frequency: np.ndarray) -> np.ndarray:
+def phase_from(frequency: np.ndarray) -> np.ndarray:
     """The integral. Its correction to the trapezium rule keeps a polynomial's degree."""
     return np.cumsum(frequency) - frequency / 2 - np.gradient(frequency, edge_order=2) / 12
 
@@ -99,7 +101,7 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     step = max(math.ceil(len(y) / size), 1 + real)  # A real signal fills only half of the band.
     wanted = track.over(window)
     guide, degree = _guide(wanted, step, capture.order)
-    turn = _phase_of(guide)
+    turn = phase_from(guide)
     low = _lowered(_filtered(capture, np.nan_to_num(y), track), turn, step)
     low[~present[::step]] = np.nan
 
@@ -107,7 +109,7 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     rest = np.pad((wanted - guide)[::step] * step, spare, mode="edge")
     inside = np.clip((np.array([track.start, track.stop]) - window.start) / step, 0, len(low))
     width = np.maximum(track.trusted / step, 4.0)
-    guess = Seed(_phase_of(rest), Stretch(*inside), width)  # type: ignore[arg-type]
+    guess = Seed(phase_from(rest), Stretch(*inside), width)  # type: ignore[arg-type]
     least = min(degree, MAX_ORDER)
     degrees = np.array([least, max(degree, most)] if capture.order is None else [capture.order] * 2)
     record = np.pad(low, spare, constant_values=np.nan)

@@ -19,6 +19,7 @@ COLUMNS = (
     *("file", "start", "stop", "start_s", "stop_s", "start_hz", "end_hz", "low_hz", "high_hz"),
     *("chirp_rate_hz_per_s", "snr_db", "harmonics", "order", "ok", "status", "score"),
 )
+ANGLES = ("direction_deg", "direction_deg_std", "elevation_deg", "elevation_deg_std")
 _ROWS_SHOWN = 10
 
 
@@ -52,9 +53,18 @@ class Event:
     parts: "Parts" = field(repr=False)
     """Its harmonics as `decompose` gave them, with sample 0 at `start`."""
     status: str = "OK"
-    """`LOST_LOCK` if one chirp fits only a part of it, and `WANDERS` if it is no clean chirp."""
+    """`LOST_LOCK` if one chirp fits only a part of it, and `WANDERS` if it is no clean chirp.
+    `NOT_PLANE` or `SPATIAL_ALIAS` if its direction is in doubt."""
     score: float = math.nan
     """Its energy over the noise about it, in dB, as a matched filter would give."""
+    direction: float | None = None
+    """If an array recorded it, in radians, as `estimate_array` gives it."""
+    direction_std: float | None = None
+    """Its standard deviation."""
+    elevation: float | None = None
+    """Likewise."""
+    elevation_std: float | None = None
+    """Its standard deviation."""
 
     @property
     def start_s(self) -> float:
@@ -94,33 +104,30 @@ class Event:
 
     def row(self) -> Row:
         """Its figures by name, as `ppsjax find --json` prints them."""
-        return {name: getattr(self, name) for name in COLUMNS}
+        angles = (self.direction, self.direction_std, self.elevation, self.elevation_std)
+        degrees = {name: math.degrees(x) for name, x in zip(ANGLES, angles) if x is not None}
+        return {name: getattr(self, name) for name in COLUMNS} | degrees
 
 
-HEADER = [
-    "start (s)",
-    "length (ms)",
-    "from (Hz)",
-    "to (Hz)",
-    "rate (Hz/s)",
-    "SNR (dB)",
-    "harmonics",
-    "status",
-    "score",
-]
-
-
-def cells(event: Event) -> list[str]:
-    """An event as a line under `HEADER`."""
-    return [
-        f"{event.start_s:.6f}",
-        f"{1e3 * (event.stop_s - event.start_s):.3f}",
-        *(f"{value:.6g}" for value in (event.start_hz, event.end_hz, event.chirp_rate_hz_per_s)),
-        f"{event.snr_db:.1f}",
-        str(event.harmonics),
-        "ok" if event.ok else "only a part" if event.status == "LOST_LOCK" else "not clean",
-        f"{event.score:.1f}",
-    ]
+def cells(event: Event) -> dict[str, str]:
+    """An event as a line of a table, by heading."""
+    words = {"OK": "ok", "LOST_LOCK": "only a part", "WANDERS": "not clean"}
+    line = {
+        "start (s)": f"{event.start_s:.6f}",
+        "length (ms)": f"{1e3 * (event.stop_s - event.start_s):.3f}",
+        "from (Hz)": f"{event.start_hz:.6g}",
+        "to (Hz)": f"{event.end_hz:.6g}",
+        "rate (Hz/s)": f"{event.chirp_rate_hz_per_s:.6g}",
+        "SNR (dB)": f"{event.snr_db:.1f}",
+        "harmonics": str(event.harmonics),
+        "status": words.get(event.status, "no bearing"),
+        "score": f"{event.score:.1f}",
+    }
+    if event.direction is not None:
+        line["direction (°)"] = f"{math.degrees(event.direction):.1f}"
+    if event.elevation:
+        line["elevation (°)"] = f"{math.degrees(event.elevation):.1f}"
+    return line
 
 
 class Events(list[Event]):
@@ -139,11 +146,13 @@ class Events(list[Event]):
 
     def columns(self) -> dict[str, list]:
         """A column for each figure, as `pandas.DataFrame` takes them."""
-        return {name: [getattr(event, name) for event in self] for name in COLUMNS}
+        rows = [event.row() for event in self]
+        return {name: [row[name] for row in rows] for name in (rows[0] if rows else COLUMNS)}
 
     def __repr__(self) -> str:
         shown = f", of which the first {_ROWS_SHOWN}" if len(self) > _ROWS_SHOWN else ""
-        table = aligned([HEADER, *map(cells, self[:_ROWS_SHOWN])]) if self else []
+        lines = [cells(event) for event in self[:_ROWS_SHOWN]]
+        table = aligned([list(lines[0]), *(list(line.values()) for line in lines)]) if self else []
         return "\n".join([f"{len(self):,} events{shown}", *table])
 
     def _repr_html_(self) -> str:

@@ -13,13 +13,16 @@ from jaxtyping import ArrayLike
 
 from ..engines.lattice import MAX_ORDER
 from ..estimators.arguments import as_samples
+from ..estimators.array.method import Geometry
 from ..io.quantities import band_in_cycles, parse_hertz
 from ..io.recording import Recording
 from ..io.selection import Reading, Selection, select
+from ..models.array import AbstractArray
 from ..models.checks import require_integer
 from ..runtime.progress import progress_bar
 from ..runtime.threads import cores, in_order
-from .baseband import Capture
+from .baseband import Capture, Load
+from .bearing import middle_sensor, with_direction
 from .calls import Call, calls_of
 from .detector import BLOCK, MARGIN, Detection, detect, scenes
 from .event import Event, Events
@@ -39,6 +42,7 @@ def find(
     order: int | None = None,
     sample_rate: float | None = None,
     progress: bool = False,
+    array: AbstractArray | None = None,
     **reading: Unpack[Reading],
 ) -> Events:
     """Find every chirp in a capture of any length, and fit each with `decompose`.
@@ -47,10 +51,12 @@ def find(
 
     Args:
         capture: A file that `read` takes, a `Recording`, or one channel of samples, (samples,).
+            With an array, (sensors, samples).
         band: (low, high) in Hz. It then looks only there.
         order: The degree of every phase. Chosen for each event if left out.
         sample_rate: In Hz. Needed for samples, and for a file that does not give it.
         progress: Show a progress bar.
+        array: The sensors that recorded the channels. Each event then gets its direction.
         **reading: For a file, the options of `read`.
 
     Returns:
@@ -64,11 +70,11 @@ def find(
     if isinstance(capture, str | os.PathLike):
         if sample_rate is not None:
             reading["rate"] = sample_rate
-        source = from_file(select(capture, **reading))
+        source = from_file(select(capture, **all_channels(reading, array)), array)
     elif reading:
         raise TypeError(f"{', '.join(reading)} applies only to a file")
     else:
-        source = _from_samples(capture, sample_rate)
+        source = _from_samples(capture, sample_rate, array)
     with progress_bar(source.name or "samples", source.length, progress) as bar:
         return Events(each_event(source, band, order, bar.advance))
 
@@ -78,50 +84,75 @@ class Source:
     """Samples that can be read in parts."""
 
     name: str | None
-    load: Callable[[int, int], np.ndarray]
+    load_all: Load  # Every channel, if there is a geometry.
     stretches: list[tuple[int, int]]  # Each is continuous.
     rate: float
+    geometry: Geometry | None
+
+    def load(self, start: int, stop: int) -> np.ndarray:
+        """The channel that is searched."""
+        y = self.load_all(start, stop)
+        return y if self.geometry is None else y[middle_sensor(self.geometry)]
 
     @property
     def length(self) -> int:
         return sum(stop - start for start, stop in self.stretches)
 
 
-def from_file(selection: Selection) -> Source:
+def all_channels(reading: Reading, array: AbstractArray | None) -> Reading:
+    """The options that read what an array recorded."""
+    if array is not None and reading.get("channel") not in (None, "all"):
+        raise ValueError("an array takes all the channels: leave out --channel")
+    return reading if array is None else reading | {"channel": "all"}
+
+
+def _geometry(
+    y: np.ndarray, array: AbstractArray | None, rate: float, carrier: float | None
+) -> Geometry | None:
+    if y.ndim != (1 if array is None else 2):
+        raise ValueError(
+            "the capture must be one channel, (samples,), or (sensors, samples) with an array, "
+            f"not shape {y.shape}; for a file, give --channel"
+        )
+    with jax.enable_x64(True):
+        return array and Geometry.of(array, len(y), rate, carrier if np.iscomplexobj(y) else None)
+
+
+def from_file(selection: Selection, array: AbstractArray | None = None) -> Source:
     """A file's chosen range and channel."""
-    if selection.sample_rate is None:
+    if (rate := selection.sample_rate) is None:
         raise ValueError(f"{selection.path}: its sample rate is unknown: give --rate")
-    if selection.load(selection.first, selection.first + 1).ndim != 1:
-        raise ValueError(f"{selection.path}: find takes one channel: give --channel")
+    first = selection.load(selection.first, selection.first + 1)
+    geometry = _geometry(first, array, rate, selection.source.carrier)
     reading = threading.Lock()  # An archive's member has one position for all its readers.
 
     def load(start: int, stop: int) -> np.ndarray:
         with reading:
             return selection.load(start, stop)
 
-    return Source(str(selection.path), load, selection.stretches(), selection.sample_rate)
+    return Source(str(selection.path), load, selection.stretches(), rate, geometry)
 
 
-def _from_samples(capture: Recording | ArrayLike, sample_rate: float | None) -> Source:
-    first = 0
+def _from_samples(
+    capture: Recording | ArrayLike, sample_rate: float | None, array: AbstractArray | None
+) -> Source:
+    first, carrier = 0, None
     if isinstance(capture, Recording):
-        first = capture.start
+        first, carrier = capture.start, capture.carrier
         sample_rate = capture.sample_rate if sample_rate is None else sample_rate
         capture = capture.samples
     with jax.enable_x64(True):
         samples = np.asarray(as_samples(capture, "capture", ("samples",)))
-    if samples.ndim != 1:
-        raise ValueError(f"capture must be one channel, (samples,), not shape {samples.shape}")
+    geometry = _geometry(samples, array, sample_rate or 1.0, carrier)
     if sample_rate is None:
         raise ValueError("sample_rate is needed, in Hz; give 1 to work in cycles per sample")
     dtype = np.result_type(samples.dtype, np.float64)
 
     def load(start: int, stop: int) -> np.ndarray:
-        return samples[start - first : stop - first].astype(dtype)
+        return samples[..., start - first : stop - first].astype(dtype)
 
-    return Source(
-        None, load, [(first, first + len(samples))], parse_hertz(sample_rate, "sample_rate")
-    )
+    stretches = [(first, first + samples.shape[-1])]
+    return Source(None, load, stretches, parse_hertz(sample_rate, "sample_rate"), geometry)
 
 
 def each_event(
@@ -153,7 +184,10 @@ def each_event(
 
     def fitted(call: tuple[Capture, Call]) -> Event | None:
         with jax.enable_x64(True):
-            return event_of(*call)
+            event = event_of(*call)
+            if event is None or source.geometry is None:
+                return event
+            return with_direction(event, source.load_all, call[0].samples, source.geometry)
 
     try:
         found = (call for stretch in source.stretches for call in calls(range(*stretch)))

@@ -2,6 +2,7 @@
 
 A table's format version is its header. Raven's version 1 ends at "Begin File", and version 2 adds
 two columns. The CSV's version 1 ends at "ok", and version 2 adds the status and the score.
+Version 3, for an array, adds the angles.
 An event is a mapping with the keys of `ppsjax find --json`.
 """
 
@@ -37,7 +38,7 @@ _RAVEN_1 = (
 )
 _RAVEN_2 = (*_RAVEN_1, "Begin Path", "File Offset (s)")
 _TRACKS_1 = ("file", "event", "time_s", "frequency_hz")
-_CSV_1 = 14  # Columns, up to "ok".
+_CSV_COLUMNS = (14, 16, 20)  # In each version.
 _LEAST_HEIGHT = 0.001  # In Hz. Raven's boxes need a height, which a pure tone does not have.
 
 
@@ -115,7 +116,7 @@ class _Csv(Table):
 
     @staticmethod
     def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return tuple(next(lines).split(",")) in (columns, columns[:_CSV_1])
+        return tuple(next(lines).split(",")) in (columns[:count] for count in _CSV_COLUMNS)
 
     def _write(self, row: Row) -> None:
         # Times keep all their digits, which a night's recording needs.

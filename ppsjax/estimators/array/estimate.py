@@ -1,21 +1,26 @@
-"""The entry point for a line of sensors."""
+"""The entry point for an array of sensors."""
 
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...models.array import AbstractArray
 from ...models.noise import AbstractNoise
-from ...runtime.batching import each, flat_call, regroup
+from ...runtime.batching import each, flat_call, one_by_one, regroup
 from ...runtime.compiling import compiled
+from ...runtime.escalation import Widths, revise
 from ...runtime.precision import in_float64
-from ..arguments import flatten
+from ...runtime.staging import each_on_the_host, from_the_host, revise_on_the_host
+from ..arguments import as_band, flatten
+from ..calling import flatten_on_host
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records
 from .maximum_likelihood import ArrayMaximumLikelihood
 from .method import WIDEST, AbstractArrayMethod, Geometry
+from .pulse import fit_pulse
 from .result import ArrayFit, assess
 
 
@@ -29,10 +34,12 @@ def estimate_array(
     method: AbstractArrayMethod | None = None,
     noise: AbstractNoise | None = None,
     carrier: ArrayLike | None = None,
+    band: ArrayLike | tuple[float, float] | None = None,
 ) -> ArrayFit:
-    """Fit the direction and coefficients of one chirp that crosses a line of sensors.
+    """Fit the direction and coefficients of one chirp that crosses an array of sensors.
 
-    The model is `ArraySignal`.
+    The model is `ArraySignal`. The default method also finds, where the data ask for them, the
+    pulse's envelope and extent, each sensor's gain and offset, and the direct path among echoes.
 
     Args:
         y: The records, (..., sensors, samples), complex or real. NaN marks a missing sample.
@@ -43,7 +50,8 @@ def estimate_array(
         noise: A `GaussianNoise`, estimated if left out.
         carrier: The frequency removed from baseband data, in Hz. Giving it, even as 0, says that
             the signal starts within half the sample rate of it. Otherwise the alias is found from
-            the spatial phase.
+            the spatial phase on a line, and the pulse is taken to be in the band on other arrays.
+        band: (low, high) in cycles per sample. The default method then looks only there.
 
     Returns:
         An `ArrayFit` with the leading axes of `y`.
@@ -56,28 +64,54 @@ def estimate_array(
     """
     method = ArrayMaximumLikelihood() if method is None else method
     y, noise, geometry = array_inputs(y, order, method, array, sample_rate, carrier, noise)
-    return _estimate(y, int(order), method, noise, geometry)
+    order, batch = int(order), y.shape[:-2]
+    is_default = isinstance(method, ArrayMaximumLikelihood)
+    is_plain = not is_default or method.plain  # type: ignore[attr-defined]
+    band = as_band(band, not jnp.iscomplexobj(y))
+    if band is not None and is_plain:
+        raise ValueError("only the default method takes a band, and not if it is plain")
+    on_the_host = from_the_host(y, noise, geometry, band)
+    flat = flatten_on_host if on_the_host else flatten
+    inputs = (flat(y, batch, y.shape[-2:]), flat(noise, batch, ()))
+
+    def pulse(record: tuple[Array, AbstractNoise], plain: ArrayFit | None = None) -> ArrayFit:
+        return fit_pulse(*record, plain, order, geometry, band, is_plain)
+
+    widest = max(1, WIDEST // (8 * y.shape[-2] * y.shape[-1]))
+    if not geometry.is_line:
+        fit = each_on_the_host(pulse, inputs) if on_the_host else one_by_one(pulse, inputs, widest)
+        return jax.device_put(regroup(fit, 1, batch))
+    fit, is_adequate = _fit_plainly(inputs, order, method, geometry)
+    if on_the_host:
+        fit, is_adequate = jax.device_get((fit, is_adequate))
+    wanted = ~is_adequate | (band is not None)
+    if not is_plain and on_the_host:
+        fit = revise_on_the_host(pulse, inputs, fit, wanted)
+    elif not is_plain:
+        fit = revise(pulse, inputs, fit, wanted, Widths(1, widest))
+    return jax.device_put(regroup(fit, 1, batch))
 
 
 @compiled
-def _estimate(
-    y: Array, order: int, method: AbstractArrayMethod, noise: AbstractNoise, geometry: Geometry
-) -> ArrayFit:
-    batch = y.shape[:-2]
-    inputs = (flatten(y, batch, y.shape[-2:]), flatten(noise, batch))
-    return regroup(flat_call(functools.partial(_fit, order), inputs, (method, geometry)), 1, batch)
+def _fit_plainly(
+    inputs: tuple[Array, AbstractNoise], order: int, method: AbstractArrayMethod, geometry: Geometry
+) -> tuple[ArrayFit, Array]:
+    """A flat batch under the paper's model, and for which records that suffices."""
+    return flat_call(functools.partial(_fit, order), inputs, (method, geometry))
 
 
 def _fit(
     order: int, inputs: tuple[Array, AbstractNoise], settings: tuple[AbstractArrayMethod, Geometry]
-) -> ArrayFit:
+) -> tuple[ArrayFit, Array]:
     y, noise = inputs
     method, geometry = settings
     records = array_records(y, noise, order)
     candidate = method.fit(records, order, geometry)
     judge = functools.partial(assess, geometry=geometry, exact=method.models_exact_delays())
-    fit = each(judge, records, candidate, most=2**16 // y[0].size, widest=WIDEST // y[0].size)
+    fit, is_adequate = each(
+        judge, records, candidate, most=2**16 // y[0].size, widest=WIDEST // y[0].size
+    )
     if method.skips_missing:
-        return fit
+        return fit, is_adequate
     gaps = first_fault((jnp.any(records.weights == 0, axis=(1, 2)), Status.MISSING_SAMPLES))
-    return eqx.tree_at(lambda f: f.status.code, fit, either(gaps, fit.status.code))
+    return eqx.tree_at(lambda f: f.status.code, fit, either(gaps, fit.status.code)), is_adequate

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ...models.array import AbstractArray, UniformLinearArray, require_geometry
+from ...models.array import AbstractArray
 from ...models.checks import Parameter, require_integer
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...runtime.tracing import own_settings, widen
+from ...runtime.tracing import own_settings
 from ..arguments import as_samples, require_broadcast
 from ..polynomial.limits import require_length
 from ..records import Records, prepare
@@ -29,8 +29,7 @@ def array_inputs(
     y = as_samples(y, "y", ("sensors", "samples"))
     require_integer("order", order, 1)
     require_length(order, y.shape)
-    sensors = y.shape[-2]
-    require_geometry(array, sensors, sample_rate, carrier)
+    geometry = Geometry.of(array, y.shape[-2], sample_rate, carrier)
     if not isinstance(method, AbstractArrayMethod):
         raise TypeError(f"method must be one for arrays, such as ArrayEKF(), not {method!r}")
     method.check(order, y.shape[-1], array)
@@ -40,18 +39,16 @@ def array_inputs(
     require_broadcast("noise", noise, y.shape[:-2])
     if carrier is not None and not jnp.iscomplexobj(y) and np.any(carrier != 0):
         raise ValueError("carrier applies to complex baseband data; real channels take only 0")
-    reach = array.positions_of(sensors) * widen(sample_rate) / array.speed
-    offset = None if carrier is None else widen(carrier) / sample_rate
-    uniform = isinstance(array, UniformLinearArray)
-    return y, noise, Geometry(reach, offset, array.gaps_across(sensors), uniform)
+    return y, noise, geometry
+
+
+def array_record(y: Array, noise: AbstractNoise, order: int) -> Records:
+    """One record made safe. A channel of zeros counts as a dead sensor."""
+    alive = jnp.any((y != 0) & ~jnp.isnan(y), axis=-1)
+    y = jnp.where(alive[:, None] & (jnp.sum(alive) >= 2), y, jnp.nan)
+    return prepare(y, noise, None, None, 2 * (order + 2))
 
 
 def array_records(y: Array, noise: AbstractNoise, order: int) -> Records:
-    """A flat batch made safe. A channel of zeros counts as a dead sensor."""
-
-    def one(y: Array, noise: AbstractNoise) -> Records:
-        alive = jnp.any((y != 0) & ~jnp.isnan(y), axis=-1)
-        y = jnp.where(alive[:, None] & (jnp.sum(alive) >= 2), y, jnp.nan)
-        return prepare(y, noise, None, None, 2 * (order + 2))
-
-    return jax.vmap(one)(y, noise)
+    """The same of a flat batch."""
+    return jax.vmap(array_record, (0, 0, None))(y, noise, order)

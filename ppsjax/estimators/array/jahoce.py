@@ -69,7 +69,10 @@ def algorithm_two(
 def check_jahoce(name: str, order: int, length: int, array: AbstractArray) -> None:
     """Raise unless ESPRIT and the HAF can take this problem."""
     if not isinstance(array, UniformLinearArray):
-        raise ValueError(f"{name} needs a UniformLinearArray; the default takes any positions")
+        raise ValueError(
+            f"{name} needs evenly spaced sensors on a line, given as a UniformLinearArray; "
+            "the default takes any positions"
+        )
     if length < 4 * order:
         raise ValueError(
             f"{name} needs {4 * order} samples to start at order {order}, not {length}"

@@ -169,7 +169,7 @@ def _choose_alias(plane: _Plane, weights: Array, geometry: Geometry) -> _Choice:
     band_known = geometry.offset is not None
     aliases = np.zeros(1) if band_known else np.arange(-_ALIASES, _ALIASES + 1.0)
     lobes = np.arange(-_LOBES, _LOBES + 1.0)[:, None] / geometry.pitch
-    frequency = plane.mean + aliases + (0.0 if geometry.offset is None else geometry.offset)
+    frequency = plane.mean + aliases + geometry.carrier
     slopes = plane.slope + lobes
 
     # Each pair's best sine, from its two measurements.

@@ -62,19 +62,23 @@ def local_model(
 
 
 class ArrayMaximumLikelihood(AbstractArrayMethod):
-    """The default for arrays: find the strongest beam, estimate the chirp in it, resolve its alias
-    from the spatial phase, and polish the likelihood of all the sensors together.
+    """The default for arrays: add the sensors coherently, and maximise the likelihood.
 
-    It takes any positions, and skips missing samples and dead sensors.
+    On a line it first tries the paper's model, a steady chirp on matched sensors: it estimates the
+    chirp in the strongest beam, resolves its alias from the spatial phase, and polishes. Where that
+    does not explain the record, and on any other array, it fits the direct path of a pulse, with
+    true delays and a gain for each sensor. It skips missing samples and dead sensors.
 
     Args:
-        exact_delays: Fit true time delays in place of the first-order model.
+        exact_delays: Use true time delays in the paper's model too, not its first-order ones.
+        plain: Look for no envelope, and on a line keep to the paper's model. It compiles sooner.
 
     Examples:
         >>> method = pps.ArrayMaximumLikelihood(exact_delays=True)
     """
 
     exact_delays: bool = eqx.field(default=False, static=True)
+    plain: bool = eqx.field(default=False, static=True)
 
     skips_missing: ClassVar[bool] = True
 

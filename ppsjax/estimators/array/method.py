@@ -6,9 +6,16 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...models.array import AbstractArray, array_phase, first_order_phase
+from ...models.array import (
+    AbstractArray,
+    UniformLinearArray,
+    array_phase,
+    first_order_phase,
+    require_geometry,
+)
+from ...runtime.tracing import own_settings, widen
 from ..records import Records
 
 WIDEST = 2**19  # Samples at a time on a GPU, which keeps the working memory under 1 GB.
@@ -17,22 +24,45 @@ WIDEST = 2**19  # Samples at a time on a GPU, which keeps the working memory und
 class Geometry(eqx.Module):
     """An array in the units of the samples."""
 
-    reach: Float[Array, " sensors"]
-    """How many samples early each sensor hears a wave from 90°."""
+    reach: Float[Array, "sensors ..."]
+    """How many samples early each sensor hears a wave that comes along each axis."""
     offset: Array | None
     """The carrier in cycles per sample, or None if the band is not known."""
     gaps: int = eqx.field(static=True)
     uniform: bool = eqx.field(static=True)
 
+    @staticmethod
+    @own_settings
+    def of(
+        array: AbstractArray, sensors: int, sample_rate: ArrayLike, carrier: ArrayLike | None
+    ) -> "Geometry":
+        """Or an error that names what is wrong."""
+        require_geometry(array, sensors, sample_rate, carrier)
+        reach = array.positions_of(sensors) * widen(sample_rate) / array.speed
+        offset = None if carrier is None else widen(carrier) / sample_rate
+        uniform = isinstance(array, UniformLinearArray)
+        return Geometry(reach, offset, array.gaps_across(sensors), uniform)
+
+    @property
+    def is_line(self) -> bool:
+        return self.reach.ndim == 1
+
+    @property
+    def places(self) -> Float[Array, "sensors dimensions"]:
+        """`reach`, with a line laid along x."""
+        return jnp.stack([self.reach, 0 * self.reach], -1) if self.is_line else self.reach
+
+    @property
+    def carrier(self) -> Array:
+        return jnp.zeros(()) if self.offset is None else self.offset
+
     def phase(self, coeffs: Array, sine: Array, n: Array, exact: bool = False) -> Array:
         """`ArraySignal.phase`, for the sine of the direction."""
-        offset = 0.0 if self.offset is None else self.offset
-        return array_phase(coeffs, self.reach * sine[..., None], offset, n, exact)
+        return array_phase(coeffs, self.reach * sine[..., None], self.carrier, n, exact)
 
     def phase_by_terms(self, terms: Sequence[Array], sine: Array, n: Array) -> Array:
         """The first-order `phase` at one time for each filter, (sensors, lanes)."""
-        offset = 0.0 if self.offset is None else self.offset
-        return first_order_phase(terms, self.reach[:, None] * sine, offset, n)
+        return first_order_phase(terms, self.reach[:, None] * sine, self.carrier, n)
 
     @property
     def pitch(self) -> Array:

@@ -4,11 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ...engines.linalg import block_sums
 from ...models import basis
 from ...models.aliasing import PHASE_TOLERANCE, mean_frequency, rounding_error
-from ...models.numerics import wrap
+from ...models.numerics import abs2, phasor, turned_back, wrap
+from ..polynomial.judging import leftover
+from ..polynomial.judging.covariance import significant
 from ..polynomial.judging.detection import detected, slow_bonus
 from ..polynomial.judging.explain import explain
 from ..polynomial.judging.lock import doubt
@@ -19,9 +22,12 @@ from ..summary import plus_minus
 from .maximum_likelihood import local_model
 from .method import ArrayCandidate, Geometry
 
+_PARTS = 2  # Of a record, in which each sensor's gain and phase are tested.
+_ROUNDING = 1e-5  # Of the amplitude: a smaller residual is left by arithmetic.
+
 
 class ArrayFit(AbstractFit):
-    """The result of `estimate_array`: the fields of `Fit`, with `direction` and its variance.
+    """The result of `estimate_array`: the fields of `Fit`, with the angles and their variances.
     `coeffs` describe the signal at position 0, and are not reduced.
 
     Examples:
@@ -32,15 +38,26 @@ class ArrayFit(AbstractFit):
     """
 
     direction: Float[Array, "*batch"]
-    """Radians from broadside, positive towards increasing position."""
+    """Radians from +y towards +x: for a line, from broadside towards increasing position."""
     direction_variance: Float[Array, "*batch"]
     """In rad²."""
     extent: Int[Array, "*batch 2"] = eqx.field(default=None)
-    """The samples [start, stop) that hold the chirp."""
+    """The samples [start, stop) that hold the chirp, in the middle of the array."""
+    elevation: Float[Array, "*batch"] = eqx.field(default=None)
+    """Radians above the x-y plane; 0 unless the sensors have three coordinates."""
+    elevation_variance: Float[Array, "*batch"] = eqx.field(default=None)
+    """In rad²."""
+    alone: Bool[Array, "*batch"] = eqx.field(default=None)
+    """What is left holds no other component, such as an echo or a second source."""
+    mirrored: Bool[Array, "*batch"] = eqx.field(default=None)
+    """The array is a line or a plane, so the direction's mirror image in it fits as well."""
 
     def _rows(self) -> list[dict[str, str]]:
-        degrees = np.degrees(np.array([self.direction, np.sqrt(self.direction_variance)]))
-        return [{"direction (°)": plus_minus(*degrees)} | super()._rows()[0]]
+        angles = {"direction (°)": (self.direction, self.direction_variance)}
+        if self.elevation_variance:
+            angles["elevation (°)"] = (self.elevation, self.elevation_variance)
+        row = {name: plus_minus(*np.degrees([x, np.sqrt(v)])) for name, (x, v) in angles.items()}
+        return [row | super()._rows()[0]]
 
 
 def conventional(coeffs: Array, last: Array, real: bool) -> Array:
@@ -50,8 +67,19 @@ def conventional(coeffs: Array, last: Array, real: bool) -> Array:
     return coeffs.at[..., 0].set(wrap(coeffs[..., 0]))
 
 
-def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact: bool) -> ArrayFit:
-    """Judge one record's candidate."""
+def _is_uneven(error: Array, wave: Array, weights: Array, variance: Array) -> Array:
+    """Whether the signal's gain or phase differs between sensors, or along the record."""
+    shape = (len(weights), -1)
+    mass = block_sums(weights, _PARTS)
+    sums = block_sums(weights * turned_back(error.reshape(shape), wave.reshape(shape)), _PARTS)
+    cells = jnp.count_nonzero(mass)
+    return significant(jnp.sum(abs2(sums) / (mass + 1e-30)) / (cells * variance), 2 * cells)
+
+
+def assess(
+    record: Records, candidate: ArrayCandidate, geometry: Geometry, exact: bool
+) -> tuple[ArrayFit, Array]:
+    """Judge one record's candidate, and say whether the paper's model suffices for it."""
     order = len(candidate.coeffs) - 1
     sensors, length = record.samples.shape
     last = jnp.asarray(length - 1.0)
@@ -83,6 +111,15 @@ def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact
         (True, candidate.ambiguity),
     )
 
+    error = jax.lax.stop_gradient(found.error).reshape(length, sensors).T.ravel()
+    variance = jnp.average(abs2(error), weights=record.weights.ravel())
+    is_audible = variance > (_ROUNDING * base.amplitude) ** 2
+    alone = ~(is_audible & leftover.has_structure(error, record.weights.ravel()))
+    departs = _is_uneven(error, phasor(phase), record.weights, variance) | found.fades
+    departs |= leftover.has_colour(error, record.weights.ravel()) | (found.misfit > 1)
+    is_followed = (verdict != Status.NO_SIGNAL) & (verdict != Status.LOST_LOCK)
+    is_adequate = is_followed & alone & ~(is_audible & departs)
+
     convert = basis.to_monomial(order, length)
     covariance = convert @ found.covariance[:-1, :-1] @ convert.T
     sine_variance = jnp.where(found.valid, found.covariance[-1, -1], jnp.inf)
@@ -99,5 +136,9 @@ def assess(record: Records, candidate: ArrayCandidate, geometry: Geometry, exact
         direction=jnp.where(failed, jnp.nan, jnp.arcsin(sine)),
         direction_variance=sine_variance / cosine_squared,
         extent=jnp.array([0, length], jnp.int32),
+        elevation=0 * sine,
+        elevation_variance=0 * sine,
+        alone=alone,
+        mirrored=jnp.array(True),
     )
-    return with_status(fit, record, verdict)
+    return with_status(fit, record, verdict), is_adequate | (record.fault != Status.OK)
