@@ -100,7 +100,8 @@ def rooms(seed):
                 print(
                     f"{name}, {reverberation} s, {snr_db} dB: RMS degrees",
                     *(f"{k} {x:.2f}," for k, x in zip(errors, (ours, *others))),
-                    f"ok {np.mean(fit.ok):.0%}, of which covered {covers[np.asarray(fit.ok)].mean():.0%}",
+                    f"ok {np.mean(fit.ok):.0%},",
+                    f"of which covered {covers[np.asarray(fit.ok)].mean():.0%}",
                 )
                 report("  ours over the best other", ours / min(others), high=0.6)
         for method, times in taken.items():

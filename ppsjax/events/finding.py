@@ -114,8 +114,10 @@ def _geometry(
             "the capture must be one channel, (samples,), or (sensors, samples) with an array, "
             f"not shape {y.shape}; for a file, give --channel"
         )
+    if array is None:
+        return None
     with jax.enable_x64(True):
-        return array and Geometry.of(array, len(y), rate, carrier if np.iscomplexobj(y) else None)
+        return Geometry.of(array, len(y), rate, carrier if np.iscomplexobj(y) else None)
 
 
 def from_file(selection: Selection, array: AbstractArray | None = None) -> Source:
@@ -123,7 +125,7 @@ def from_file(selection: Selection, array: AbstractArray | None = None) -> Sourc
     if (rate := selection.sample_rate) is None:
         raise ValueError(f"{selection.path}: its sample rate is unknown: give --rate")
     first = selection.load(selection.first, selection.first + 1)
-    geometry = _geometry(first, array, rate, selection.source.carrier)
+    geometry = _geometry(first, array, rate, selection.source.carrier(selection.first))
     reading = threading.Lock()  # An archive's member has one position for all its readers.
 
     def load(start: int, stop: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...engines.peak import fft_size, in_band
+from ...engines.peak import band_or_all, fft_size, in_band
 from ...models.array import FLAT
 from ...models.numerics import TAU, abs2, phasor
 from ..mixture.extent import Window
@@ -85,26 +85,28 @@ def between(values: Array, t: Array) -> Array:
     return at + (t - k) * ((after - before) + (t - k) * (after - 2 * at + before)) / 2
 
 
-def _grid(dimensions: int, counts: dict[int, int]) -> tuple[np.ndarray, float]:
+def _grid(dimensions: int, counts: dict[int, int]) -> tuple[Array, float]:
     """Unit vectors round a circle or on a Fibonacci spiral, and the angle between neighbours."""
     count = counts[dimensions]
     k = np.arange(count) + 0.5
     if dimensions == 2:
-        return np.stack([np.sin(TAU * k / count), np.cos(TAU * k / count)], -1), TAU / count
+        return jnp.stack([np.sin(TAU * k / count), np.cos(TAU * k / count)], -1), TAU / count
     height, turn = 1 - 2 * k / count, np.pi * (1 + math.sqrt(5)) * k
     around = np.sqrt(1 - height**2) * [np.sin(turn), np.cos(turn)]
-    return np.vstack([around, height]).T, math.sqrt(2 * TAU / count)
+    return jnp.vstack([around, height]).T, math.sqrt(2 * TAU / count)
 
 
-def loudest_beam(channels: Channels, band: Array) -> Array:
+def loudest_beam(channels: Channels, band: Array | None) -> Array:
     """The delay-and-sum beam of greatest power, as the hub hears it. Sensors so far from the hub
     that the grid cannot keep them in phase are left out."""
     real = not jnp.iscomplexobj(channels.y)
     places = channels.from_hub()
-    spectra = jnp.fft.fft(channels.y)
+    # An odd extension keeps the ends smooth, where a delayed hum would otherwise leave a click.
+    length, pad = channels.y.shape[-1], channels.y.shape[-1] // 8
+    spectra = jnp.fft.fft(jnp.pad(channels.y, ((0, 0), (pad, pad)), "reflect", reflect_type="odd"))
     frequency = jnp.fft.fftfreq(spectra.shape[-1])
-    power = jnp.sum(abs2(spectra), axis=0) * in_band(frequency, band) * (frequency != 0)
-    power *= (frequency > 0) | (not real)
+    power = jnp.sum(abs2(spectra), axis=0) * in_band(frequency, jnp.asarray(band_or_all(band)))
+    power *= frequency > 0 if real else frequency != 0
     power, bins = jax.lax.top_k(power, min(_BINS, len(power) // 4))
     frequency += channels.carrier
 
@@ -118,8 +120,8 @@ def loudest_beam(channels: Channels, band: Array) -> Array:
         return jnp.sum(spectra[:, bins] * phasor(-leads[:, None] * frequency[bins]), axis=0)
 
     heights = jnp.sum(abs2(jax.vmap(beam, (0, None))(directions, bins)), axis=-1)
-    output = jnp.fft.ifft(beam(jnp.asarray(directions)[jnp.argmax(heights)], slice(None)))
-    return output.real if real else output
+    output = jnp.fft.ifft(beam(directions[jnp.argmax(heights)], slice(None)))
+    return (output.real if real else output)[pad : pad + length]
 
 
 def _compressed(y: Array, replica: Replica) -> Complex[Array, "sensors leads"]:
@@ -174,7 +176,7 @@ def direct_path(channels: Channels, replica: Replica) -> Path:
     directions, step = _grid(places.shape[1], _FINE)
     scatter = channels.scatter()
     radius = jnp.sqrt(jnp.trace(scatter))
-    rough = jnp.asarray(directions)[jnp.argmax(jnp.sum(abs2(steered(directions)), axis=-1))]
+    rough = directions[jnp.argmax(jnp.sum(abs2(steered(directions)), axis=-1))]
     zoom = jnp.minimum(1 / (2 * bandwidth * radius), 1)
     directions = in_front(unit((zoom < 1) * rough + zoom * directions), channels.front())
     heights = abs2(jnp.sum(steered(directions), axis=-1))

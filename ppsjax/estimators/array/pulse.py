@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from ...engines import curves
 from ...engines.curves import Stretch
-from ...engines.peak import band_or_all, band_passed
+from ...engines.peak import band_passed
 from ...models import basis
 from ...models.aliasing import mean_frequency, phase_of, reduce_coeffs
 from ...models.array import angles_of
+from ...models.checks import Parameter
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
 from ...runtime.batching import choose
@@ -37,7 +38,7 @@ def fit_pulse(
     plain: ArrayFit | None,
     order: int,
     geometry: Geometry,
-    band: Array | None,
+    band: Parameter | None,
     is_steady: bool,
 ) -> ArrayFit:
     """One record. `plain` is its fit under the paper's model, if the sensors are on a line."""
@@ -61,7 +62,7 @@ def _beam(
 ) -> Array:
     record = array_record(y, noise, order)
     channels = jax.lax.stop_gradient(_channels(record, order, geometry))
-    beam = loudest_beam(channels, band_or_all(band))
+    beam = loudest_beam(channels, band)
     return jnp.where(jnp.any(record.weights > 0, axis=0), beam, jnp.nan)
 
 

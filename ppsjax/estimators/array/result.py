@@ -56,7 +56,9 @@ class ArrayFit(AbstractFit):
         angles = {"direction (°)": (self.direction, self.direction_variance)}
         if self.elevation_variance:
             angles["elevation (°)"] = (self.elevation, self.elevation_variance)
-        row = {name: plus_minus(*np.degrees([x, np.sqrt(v)])) for name, (x, v) in angles.items()}
+        row = {
+            name: plus_minus(*np.degrees(np.array([x, v**0.5]))) for name, (x, v) in angles.items()
+        }
         return [row | super()._rows()[0]]
 
 

@@ -45,6 +45,11 @@ class _Problem(NamedTuple):
     taper: Float[Array, " samples"]
     table: Float[Array, "terms samples"]  # Polynomials over the pulse.
 
+    @property
+    def frequency(self) -> Array:
+        """The replica's, with the carrier."""
+        return self.channels.carrier + jnp.asarray(jnp.gradient(self.replica))
+
 
 class _Estimate(NamedTuple):
     direction: Array
@@ -79,7 +84,7 @@ class _Measured(NamedTuple):
 
 
 def _measure(problem: _Problem, estimate: _Estimate) -> _Measured:
-    y, _, carrier = problem.channels
+    y = problem.channels.y
     phases, leads = _phases(problem, estimate)
     baseband = y * phasor(-phases) * (1 if jnp.iscomplexobj(y) else 2)
     delays = phasor(-leads[:, None] * jnp.fft.fftfreq(y.shape[-1]))
@@ -87,7 +92,7 @@ def _measure(problem: _Problem, estimate: _Estimate) -> _Measured:
     gains = unit(magnitude(aligned @ problem.taper))
     beam = gains @ aligned
 
-    frequency = jnp.gradient(problem.replica) + carrier
+    frequency = problem.frequency
     modes = _modes(problem, problem.taper * frequency)[: 1 + _MODES]
     response = modes[0] @ (frequency * beam)  # To a delay.
     sensor_modes = aligned @ modes.T * phasor(-turns(response))
@@ -188,8 +193,7 @@ def _judged(problem: _Problem, estimate: _Estimate, margin: Array) -> tuple[Arra
 
 def _stiffness(problem: _Problem) -> Array:
     """The mean square of a wave's phase across the array, in radians, when it runs along it."""
-    frequency = jnp.gradient(problem.replica) + problem.channels.carrier
-    square = jnp.average(frequency**2, weights=problem.taper**2)
+    square = jnp.average(problem.frequency**2, weights=problem.taper**2)
     return TAU**2 * square * jnp.trace(problem.channels.scatter())
 
 
@@ -217,7 +221,7 @@ def steer(channels: Channels, phase: Array, extent: Stretch, order: int) -> Stee
     this `order`. It is fitted under each taper, and the most certain fit is kept."""
     n = jnp.arange(len(phase), dtype=float)
 
-    def window(extent: Stretch, share: Array) -> Window:
+    def window(extent: Stretch, share: Array | float) -> Window:
         return Window(extent, jnp.full(2, jnp.maximum(share * extent.length, 1)))
 
     fixed, phase = jax.lax.stop_gradient((channels, phase))
@@ -241,7 +245,7 @@ def steer(channels: Channels, phase: Array, extent: Stretch, order: int) -> Stee
         estimate = settled(_step, problem, start, _ROUNDS)
         return estimate, _judged(problem, estimate, path.margin)
 
-    fits = jax.vmap(fitted)(RAMPS)
+    fits = jax.vmap(fitted)(jnp.asarray(RAMPS))
     variances = jnp.nan_to_num(jnp.trace(fits[1][0], axis1=1, axis2=2), nan=jnp.inf)
     estimate, (covariance, series_covariance, misfit, status) = take(fits, jnp.argmin(variances))
     return Steered(
