@@ -42,8 +42,16 @@ def heard(rng, positions, reverberation):
     return distance * room.mic_array.signals[:, :SAMPLES], direction
 
 
+def peak(grid, values):
+    """The top of the parabola through the three highest neighbours."""
+    k = np.clip(np.argmax(values), 1, len(grid) - 2)
+    before, at, after = np.log(values[k - 1 : k + 2])
+    shift = np.clip((before - after) / (2 * (before - 2 * at + after)), -1, 1)
+    return grid[k] + shift * (grid[k + 1] - grid[k])
+
+
 def peers(y, positions):
-    """Each is told the band, and searches every half degree."""
+    """Each is told the band, as ours is, and searches every half degree."""
     import pyroomacoustics as pra
 
     widest = 180 if np.ptp(positions[:, 1]) else 90
@@ -53,14 +61,14 @@ def peers(y, positions):
         doa = finder(positions.T, RATE, 256, c=SPEED, azimuth=np.pi / 2 - grid)
         frames = pra.transform.stft.analysis(y.T, 256, 128, win=pra.hann(256)).T
         doa.locate_sources(frames, freq_range=BAND)
-        return grid[np.argmax(doa.grid.values)]
+        return peak(np.pi / 2 - doa.grid.azimuth, doa.grid.values)
 
     def delay_and_sum():
         hertz = np.fft.rfftfreq(SAMPLES, 1 / RATE)
         inside = (hertz > BAND[0]) & (hertz < BAND[1])
         leads = np.stack([np.sin(grid), np.cos(grid)], 1) @ positions.T / SPEED
         steering = np.exp(-2j * np.pi * leads[..., None] * hertz[inside])
-        return grid[np.argmax(np.sum(abs(np.sum(steering * np.fft.rfft(y)[:, inside], 1)) ** 2, 1))]
+        return peak(grid, np.sum(abs(np.sum(steering * np.fft.rfft(y)[:, inside], 1)) ** 2, 1))
 
     return {
         "SRP-PHAT": lambda: by(pra.doa.SRP),
@@ -86,7 +94,9 @@ def rooms(seed):
             for snr_db in (-10, 0, 10, 20):
                 y = clean + rng.normal(size=clean.shape) * np.sqrt(0.5 / 10 ** (snr_db / 10))
                 begun = time.perf_counter()
-                fit = pps.estimate_array(y, 2, array=array, sample_rate=RATE)
+                fit = pps.estimate_array(
+                    y, 2, array=array, sample_rate=RATE, band=np.divide(BAND, RATE)
+                )
                 taken.setdefault("ours", []).append((time.perf_counter() - begun) / TRIALS)
                 found = {"ours": np.asarray(fit.direction)}
                 for record in y:

@@ -21,7 +21,7 @@ from ..polynomial.judging.covariance import significant
 # How many directions are tried, on a circle and on a sphere.
 _COARSE = {2: 128, 3: 512}
 _FINE = {2: 2048, 3: 16384}
-_BINS = 128  # The loudest of the spectrum choose the beam.
+_BINS = 512  # The loudest of the spectrum choose the beam.
 _FRACTIONS = 4  # Of a sample, at which the matched filter is read.
 _DIRECT_SHARE = 0.25  # Of the strongest arrival's power. An echo is seldom twice the direct path.
 _ARRIVAL_SIGMAS = 5.0
@@ -154,7 +154,7 @@ def direct_path(channels: Channels, replica: Replica) -> Path:
     """Compress the pulse, which parts it from its echoes, and search the beams of the first."""
     length = channels.y.shape[-1]
     weights = replica.window(jnp.arange(length, dtype=float)) ** 2 + 1e-30
-    frequency = jnp.gradient(replica.phase)
+    frequency = jnp.asarray(jnp.gradient(replica.phase))
     middle = jnp.average(frequency, weights=weights)
     bandwidth = jnp.sqrt(jnp.average((frequency - middle) ** 2, weights=weights))
     bandwidth += 1 / (TAU * replica.window.extent.length)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from ...engines import curves
@@ -61,7 +60,7 @@ def _modes(problem: _Problem, weights: Array) -> Array:
     rows = weights * problem.table
     normal = rows @ rows.T
     factor = jnp.linalg.cholesky(normal + 1e-6 * normal[0, 0] * np.eye(len(rows)))
-    return solve_triangular(factor, rows, lower=True)
+    return jnp.linalg.inv(factor) @ rows
 
 
 def _phases(problem: _Problem, estimate: _Estimate) -> tuple[Array, Array]:
@@ -245,7 +244,7 @@ def steer(channels: Channels, phase: Array, extent: Stretch, order: int) -> Stee
         estimate = settled(_step, problem, start, _ROUNDS)
         return estimate, _judged(problem, estimate, path.margin)
 
-    fits = jax.vmap(fitted)(jnp.asarray(RAMPS))
+    fits = jax.lax.map(fitted, RAMPS)  # LAPACK on a batch can deadlock a CPU's threads.
     variances = jnp.nan_to_num(jnp.trace(fits[1][0], axis1=1, axis2=2), nan=jnp.inf)
     estimate, (covariance, series_covariance, misfit, status) = take(fits, jnp.argmin(variances))
     return Steered(
