@@ -18,13 +18,12 @@ MESSAGES = {
     "SEARCH_LIMIT": "the exact search ran out of nodes; raise max_nodes or use the K-best search",
     "TEMPORAL_ALIAS": "the array cannot tell this signal from its aliases, so the in-band alias is "
     "returned unless another is clearly likelier; if you know the band, pass carrier",
-    "SPATIAL_ALIAS": "the sensors are too far apart for this frequency, so another direction "
-    "fits too; use a closer spacing",
+    "SPATIAL_ALIAS": "another direction fits too, as a grating lobe does when the sensors are "
+    "too far apart for the frequency; use a closer spacing or a wider sweep",
     "LEFT_BEHIND": "the phase moves faster than the tracker can follow; raise step_variance (or "
     "the loop's gain), or take out a steady frequency first",
-    "NOT_PLANE": "the wavefront is not plane, so the direction is only a guide and the in-band "
-    "chirp is returned; the source may be near, or the sensors' positions or phases wrong; use a "
-    "shorter part of the array",
+    "NOT_PLANE": "the wavefront is not plane, so the direction is only a guide; the source may be "
+    "near, or the sensors' positions or phases wrong; use a smaller part of the array",
     "END_SLIP": "a fit that slips a cycle near one end is almost as likely, so trust only the "
     "middle of the record; use more samples or a lower order",
     "WANDERS": "the phase strays too far from any polynomial of this order for an interval to "

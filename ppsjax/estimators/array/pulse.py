@@ -1,6 +1,7 @@
 """The one model with a steering vector: `estimate` finds the pulse in the loudest beam, and its
 direct path is then fitted on all the sensors."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -150,4 +151,9 @@ def _fit(
         alone=chirp.alone,
         mirrored=jnp.any(channels.front() != 0),
     )
-    return with_status(fit, record, verdict)
+    fit = with_status(fit, record, verdict)
+    if plain is None or band is not None:
+        return fit
+    # With no pulse found, the paper's model has the best guess, but not a trusted one.
+    guessed = dataclasses.replace(plain, status=Status(either(plain.status.code, verdict)))
+    return choose(verdict == Status.NO_SIGNAL, guessed, fit)

@@ -34,7 +34,7 @@ _DAMPING = 1e-3  # A flat array cannot measure a turn out of its own plane.
 _REFERENCE_CELLS = 24  # On each side, for the noise floor, as in a CFAR detector.
 _LOBE_LOG_ODDS = 5.3  # An `ok` fit leaves at most 0.5% to another lobe.
 _OFF_PLANE = 0.1  # Of the power: an RMS stray of a twentieth of a wave.
-_MOST_WANDER = 0.1  # Cycles RMS. A less certain phase may have slipped.
+_MOST_WANDER = 0.1  # Cycles RMS. A phase that strays more may have slipped.
 
 
 class _Problem(NamedTuple):
@@ -156,7 +156,7 @@ def _judged(problem: _Problem, estimate: _Estimate, margin: Array) -> tuple[Arra
     slow = wander(modes, terms - 1, ANY_LAW)
     inverse = jnp.linalg.inv(found.beam_slopes)
     series_covariance = (inverse * (1 + slow.excess)) @ inverse.T * noise / 2
-    phase_variance = jnp.sum(1 + slow.excess) * noise / (2 * TAU**2 * abs2(found.beam_modes[0]))
+    phase_variance = (terms + modes @ modes) * noise / (2 * TAU**2 * abs2(found.beam_modes[0]))
 
     # the direction from a constant,
     normal = found.sensor_slopes.T @ found.sensor_slopes
@@ -174,6 +174,7 @@ def _judged(problem: _Problem, estimate: _Estimate, margin: Array) -> tuple[Arra
     levels = found.aligned @ problem.taper
     off_plane = 1 - abs2(found.gains @ levels) / jnp.sum(abs2(levels))
 
+    lobe_log_odds = margin * abs2(found.beam_modes[0]) / jnp.maximum(noise, jnp.mean(power))
     noise *= jnp.maximum(1 + swing.excess[0], strays * ratio)
     precision = 2 * normal / noise
     # Near a flat array's own plane, the angle goes as the root of the leads' error.
@@ -184,7 +185,7 @@ def _judged(problem: _Problem, estimate: _Estimate, margin: Array) -> tuple[Arra
     covariance = tangent @ jnp.linalg.inv(tangent @ precision @ tangent + 0.3 * np.eye(dimensions))
     status = first_fault(
         (strays & (off_plane > _OFF_PLANE), Status.NOT_PLANE),
-        (margin * abs2(found.beam_modes[0]) < _LOBE_LOG_ODDS * noise, Status.SPATIAL_ALIAS),
+        (lobe_log_odds < _LOBE_LOG_ODDS, Status.SPATIAL_ALIAS),
         (~(phase_variance < _MOST_WANDER**2), Status.WANDERS),
     )
     return covariance, series_covariance, slow.misfit, status

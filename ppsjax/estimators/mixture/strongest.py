@@ -156,7 +156,9 @@ def _as_polynomial(
 
     phases = jnp.stack([parts.phase[slot], parts.phase[slot], searched])
     tried, scores = jax.lax.map(fitted_from, (phases, np.array([True, False, False])))
-    best = take(tried, jnp.nanargmax(scores))
+    # A polynomial that has left most of the component to the noise's colour stands for nothing.
+    energies = jnp.nan_to_num(tried.components.energy[:, slot])
+    best = take(tried, jnp.nanargmax(jnp.where(4 * energies < energies.max(), -jnp.inf, scores)))
     own, noise = take(best.components, slot), best.background
     return best, measure(scene, noise, best.target(scene, slot), own, noise.lags)
 
