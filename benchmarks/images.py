@@ -36,6 +36,42 @@ def boxes():
     return phase
 
 
+def radar_terrain(rng, corner, metres_a_cycle, lean):
+    """Terrain as a side-looking radar sees it: a height of `lean` metres moves a point one pixel
+    nearer, so slopes that face the radar are squeezed, or laid over into cliffs. Returns the
+    interferogram, its true phase, and the pixels that hold one piece of ground."""
+    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    heights = ndimage.zoom(heights[corner[0] :, corner[1] :][:128, :170], (2, 32))[:256]
+    ground = np.arange(heights.shape[1]) / 16
+    cell = np.floor(ground - (heights - heights.min()) / lean).astype(int)
+    rows = np.broadcast_to(np.arange(256)[:, None], cell.shape)
+    inside = (cell >= 0) & (cell < 256)
+    phase = TAU * heights / metres_a_cycle
+
+    def summed(values):
+        total = np.zeros((256, 256), values.dtype)
+        np.add.at(total, (rows[inside], cell[inside]), values[inside])
+        return total
+
+    count = summed(np.ones(cell.shape)) + 1e-9
+    z, truth = summed(np.exp(1j * phase)) / count, summed(phase) / count
+    is_single = (summed(phase**2) / count - truth**2 < 1) & (count > 1)
+    return np.where(is_single, z / (abs(z) + 1e-9), gaussian(rng, z.shape)), truth, is_single
+
+
+def cliff_surfaces():
+    rows, columns = np.mgrid[:256, :256]
+    radius, turn = (
+        np.hypot(rows - 127.5, columns - 127.5),
+        np.arctan2(rows - 127.5, columns - 127.5),
+    )
+    return {
+        "a winding fault": 0.3 * (columns - 40).clip(0) * (rows > 128 + 40 * np.sin(columns / 40)),
+        "a spiral ramp": 0.09 * turn * radius,
+        "a hill with a quarter cut away": 44 * np.exp(-(radius**2) / 3000) * (turn > -np.pi / 2),
+    }
+
+
 def hill():
     y, x = np.mgrid[-50:50, -50:50]
     return 14 * np.pi * np.exp(-(x**2) / 200 - y**2 / 450)
@@ -143,6 +179,25 @@ def rough(seed):
         )
 
 
+def cliffs(seed):
+    rng = np.random.default_rng(seed)
+    scenes = {
+        name: (np.exp(1j * truth), truth, np.ones(truth.shape, bool))
+        for name, truth in cliff_surfaces().items()
+    }
+    scenes["terrain with layover"] = radar_terrain(rng, (100, 20), 100, 14)
+    scenes["steep terrain with layover"] = radar_terrain(rng, (20, 220), 60, 25)
+    for name, (clean, truth, counted) in scenes.items():
+        for deviation in (0.1, 0.7):
+            z = clean + deviation * gaussian(rng, truth.shape)
+            found = (pps.track_image(z).phase, by_snaphu(z, 1 / (1 + deviation**2)), by_skimage(z))
+            errors = (np.asarray(phase - truth)[counted] for phase in found)
+            ours, *peers = (100 * np.mean(np.abs(e - np.median(e)) > np.pi) for e in errors)
+            report(f"{name}, noise {deviation}: slipped, %", ours, high=1)
+            report("  snaphu", peers[0])
+            report("  scikit-image", peers[1])
+
+
 def photons(seed):
     keys = jax.random.split(jax.random.key(seed))
     phase = jax.random.uniform(keys[0], (200_000,), minval=-np.pi, maxval=np.pi)
@@ -192,4 +247,4 @@ print(time.perf_counter() - begun)""")
     report("  time over that of 512 × 512", taken[2048] / taken[512], high=25)
 
 
-GROUPS = {f.__name__: f for f in (surfaces, hills, rough, photons, sizes)}
+GROUPS = {f.__name__: f for f in (surfaces, hills, rough, cliffs, photons, sizes)}

@@ -56,6 +56,8 @@ def image(
     photons: Annotated[
         bool, option("A stack holds counts at phase steps, whatever it looks like.", "--photons")
     ] = False,
+    looks: Annotated[float, option("How many looks each pixel averages.")] = 1,
+    denoise: Annotated[bool, option("Or only add whole cycles to the input's phase.")] = True,
 ) -> None:
     """Denoise and unwrap a phase image, and write it, or the range, with a picture."""
     import numpy as np
@@ -95,6 +97,8 @@ def image(
             and (read_image(coherence_file) if coherence_file else float(coherence)),  # type: ignore[arg-type]
             weights=None if weights is None else read_image(weights),
             smoothness=smoothness,
+            looks=looks,
+            denoise=denoise,
         )
 
         region = np.asarray(found.region)
@@ -118,7 +122,7 @@ def image(
                 "whole cycles; an .npz output names them",
             )
         if not region.all():
-            print(f"{np.sum(region == 0):,} pixels are masked or hold only noise, and are NaN")
+            print(f"{np.sum(region == 0):,} pixels are masked, only noise or unsure, and are NaN")
         print(f"Wrote the {name} to {out}, and {plot}")
 
 

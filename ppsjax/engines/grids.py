@@ -1,4 +1,4 @@
-"""Operations on one image: differences, blurs, the cosine transform, and connected regions."""
+"""Operations on one image: differences, blurs and the cosine transform."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 Image = Float[Array, "rows columns"]
 
@@ -36,6 +36,17 @@ def gathered(links: Links, sign: int = -1) -> Image:
     down = jnp.pad(links.down, ((1, 1), (0, 0)))
     right = jnp.pad(links.right, ((0, 0), (1, 1)))
     return down[:-1] + right[:, :-1] + sign * (down[1:] + right[:, 1:])
+
+
+def around(image: Array, is_open: Links, otherwise: int) -> Array:
+    """Each pixel's four neighbours along a first axis, where the link to them is open."""
+    first, second = (
+        jax.tree.map(lambda link, end: jnp.where(link, end, otherwise), is_open, ends)
+        for ends in pairs(image)
+    )
+    sides = (first.down, second.down, first.right, second.right)
+    pads = (((1, 0), (0, 0)), ((0, 1), (0, 0)), ((0, 0), (1, 0)), ((0, 0), (0, 1)))
+    return jnp.stack([jnp.pad(x, pad, constant_values=otherwise) for x, pad in zip(sides, pads)])
 
 
 def laplacian(weights: Links, image: Image) -> Image:
@@ -100,35 +111,3 @@ def laplacian_spectrum(like: Image) -> Image:
     """The eigenvalues of the unweighted `laplacian`, from 0 to 8."""
     down, right = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in like.shape)
     return jnp.asarray(down, like.dtype)[:, None] + jnp.asarray(right, like.dtype)
-
-
-def regions(
-    usable: Bool[Array, "rows columns"], least: int, most: int
-) -> Int[Array, "rows columns"]:
-    """The connected sets of `least` or more usable pixels, numbered from 1 by size up to `most`;
-    0 elsewhere."""
-    size = usable.size
-    joined = jax.tree.map(jnp.logical_and, *pairs(usable))
-
-    def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Hook each tree on to a neighbouring one with a lower root, then flatten the trees."""
-        parents = state[0]
-        first, second = pairs(parents.reshape(usable.shape))
-        down, right = (
-            jnp.where(j, jnp.minimum(a, b), size) for j, a, b in zip(joined, first, second)
-        )
-        down = jnp.pad(down, ((1, 1), (0, 0)), constant_values=size)
-        right = jnp.pad(right, ((0, 0), (1, 1)), constant_values=size)
-        lowest = jnp.minimum(
-            jnp.minimum(down[:-1], down[1:]), jnp.minimum(right[:, :-1], right[:, 1:])
-        )
-        hooked = parents.at[parents].min(lowest.ravel())
-        flat = jax.lax.while_loop(lambda p: jnp.any(p[p] != p), lambda p: p[p], hooked)
-        return flat, jnp.any(flat != parents)
-
-    start = (jnp.arange(size, dtype=jnp.int32), jnp.array(True))
-    roots, _ = jax.lax.while_loop(lambda state: state[1], merge, start)
-    areas = jnp.zeros(size, jnp.float32).at[roots].add(usable.ravel().astype(jnp.float32))
-    areas, largest = jax.lax.top_k(areas, min(most, size))
-    ranks = jnp.where(areas >= least, jnp.arange(1, len(areas) + 1, dtype=jnp.int32), 0)
-    return jnp.zeros(size, jnp.int32).at[largest].set(ranks)[roots].reshape(usable.shape)

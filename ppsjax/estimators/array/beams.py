@@ -101,9 +101,11 @@ def loudest_beam(channels: Channels, band: Array | None) -> Array:
     that the grid cannot keep them in phase are left out."""
     real = not jnp.iscomplexobj(channels.y)
     places = channels.from_hub()
-    # An odd extension keeps the ends smooth, where a delayed hum would otherwise leave a click.
+    # An odd extension that fades away keeps the ends smooth, or a hum would leak into the band.
     length, pad = channels.y.shape[-1], channels.y.shape[-1] // 8
-    spectra = jnp.fft.fft(jnp.pad(channels.y, ((0, 0), (pad, pad)), "reflect", reflect_type="odd"))
+    extended = jnp.pad(channels.y, ((0, 0), (pad, pad)), "reflect", reflect_type="odd")
+    fade = np.sin(np.pi / 2 * np.pad(np.ones(length), pad, "linear_ramp")) ** 2
+    spectra = jnp.fft.fft(extended * fade)
     frequency = jnp.fft.fftfreq(spectra.shape[-1])
     power = jnp.sum(abs2(spectra), axis=0) * in_band(frequency, jnp.asarray(band_or_all(band)))
     power *= frequency > 0 if real else frequency != 0

@@ -80,16 +80,17 @@ def estimate_array(
     widest = max(1, WIDEST // (8 * y.shape[-2] * y.shape[-1]))
     if not geometry.is_line:
         fit = each_on_the_host(pulse, inputs) if on_the_host else one_by_one(pulse, inputs, widest)
-        return jax.device_put(regroup(fit, 1, batch))
-    fit, is_adequate = _fit_plainly(inputs, order, method, geometry)
-    if on_the_host:
-        fit, is_adequate = jax.device_get((fit, is_adequate))
-    wanted = ~is_adequate | (band is not None)
-    if not is_plain and on_the_host:
-        fit = revise_on_the_host(pulse, inputs, fit, wanted)
-    elif not is_plain:
-        fit = revise(pulse, inputs, fit, wanted, Widths(1, widest))
-    return jax.device_put(regroup(fit, 1, batch))
+    else:
+        fit, is_adequate = _fit_plainly(inputs, order, method, geometry)
+        if on_the_host:
+            fit, is_adequate = jax.device_get((fit, is_adequate))
+        wanted = ~is_adequate | (band is not None)
+        if not is_plain and on_the_host:
+            fit = revise_on_the_host(pulse, inputs, fit, wanted)
+        elif not is_plain:
+            fit = revise(pulse, inputs, fit, wanted, Widths(1, widest))
+    fit = regroup(fit, 1, batch)
+    return jax.device_put(fit) if on_the_host else fit
 
 
 @compiled

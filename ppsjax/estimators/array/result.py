@@ -23,7 +23,7 @@ from .maximum_likelihood import local_model
 from .method import ArrayCandidate, Geometry
 
 _PARTS = 2  # Of a record, in which each sensor's gain and phase are tested.
-_ROUNDING = 1e-5  # Of the amplitude: a smaller residual is left by arithmetic.
+_ROUNDING = 1e-4  # Of the amplitude: a smaller residual is left by rounding, as to 16 bits.
 
 
 class ArrayFit(AbstractFit):

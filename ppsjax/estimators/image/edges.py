@@ -72,9 +72,9 @@ def data_term(phase: Image, angle: Image, concentration: Image) -> tuple[Image, 
 
 def relief(
     phase: Image, angle: Image, concentration: Image, trust: Image
-) -> tuple[Image, Image, Image]:
+) -> tuple[Image, Image, Links]:
     """A better start than `phase`; the surface that has only its steps and its border's slope; and
-    the height of the steps beside each pixel."""
+    those steps."""
     slope = local_slope(phase, trust)
     held = jax.tree.map(jnp.minimum, *grids.pairs(trust))
     start = phase + 0.5 * jnp.sin(angle - phase) * (concentration > 0)  # The filter blurs steps.
@@ -94,11 +94,7 @@ def relief(
     source = grids.gathered(steps) + _border_flux(slope)
     spectrum = grids.laplacian_spectrum(phase).at[0, 0].set(jnp.inf)
     surface = grids.from_cosines(grids.to_cosines(source) / spectrum)
-    return (
-        pieces,
-        surface,
-        jnp.sqrt(grids.gathered(jax.tree.map(jnp.square, steps), sign=1) + 1e-12),
-    )
+    return pieces, surface, steps
 
 
 def _border_flux(slope: Links) -> Image:

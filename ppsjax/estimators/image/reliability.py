@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...engines.grids import Image, blur, local_mean
+from ...engines.grids import Image, blur, local_mean, pairs
 from ...models.numerics import abs2, magnitude, turned_back
 
 # An angle's concentration grows as |z| for a steady amplitude, and as |z|² for one that fades.
@@ -17,6 +17,9 @@ _FINE = 2.5  # The same for finding a band of noise.
 _EVEN = 0.25  # The scatter of its logarithm that is put down to that noise.
 _HEARD_SHARE = 0.035  # Of the power, that the fringe filter must keep. Of noise it keeps 0.5%.
 _ALONG_SHARE = 0.3  # Of the usual coherence: a stretch with less is noise.
+_RIPPLE = 6.0  # Pixels: what is narrower may be noise.
+_MOST_BARE_RIPPLE = 0.25  # Radians RMS. A larger one that is smooth is taken for relief.
+_RIPPLE_SHARE = 0.5  # That it holds of noise which is correlated over a few pixels.
 
 
 class Coherence(NamedTuple):
@@ -31,15 +34,19 @@ def coherence_of(z: Array, filtered: Array, present: Image) -> Coherence:
     """`present` is one or zero."""
     size = magnitude(filtered)
     turned = turned_back(z, filtered) / (size + 1e-12)
-    rows = jax.lax.stop_gradient(
-        jnp.stack([abs2(filtered), abs2(z), turned.real, magnitude(z), present])
-    )
-    kept, power, _, _, _ = blur(rows, _LOCAL)
-    _, near_power, along, total, mass = blur(rows, _FINE)
+    cosine = turned.real / (magnitude(z) + 1e-20)
+    rows = jax.lax.stop_gradient(jnp.stack([abs2(filtered), abs2(z), cosine, present]))
+    kept, power = blur(rows[:2], _LOCAL)
+    near_power, along, mass = blur(rows[1:], _FINE)
     strong = kept > _HEARD_SHARE * power
-    share = along / (total + 1e-20)
-    usual = jnp.sum(strong * along) / (jnp.sum(strong * total) + 1e-20)
-    heard = strong & (share > _ALONG_SHARE * usual) & (present > 0)
+    usual = jnp.sum(strong * along) / (jnp.sum(strong * mass) + 1e-20)
+    # The filter carries fringes on into the noise beside them, so more is asked there.
+    beside_noise = blur(~strong * present, 2 * _LOCAL) > 0.01
+    heard = (
+        strong
+        & (along > _ALONG_SHARE * jnp.where(beside_noise, 2, 1) * usual * mass)
+        & (present > 0)
+    )
     strength = jax.lax.stop_gradient(size) * jax.lax.rsqrt(near_power / (mass + 1e-20) + 1e-20)
     return Coherence(
         turned, heard, present * jnp.minimum(strength, 1) ** 2 * jnp.where(heard, 1, 0.05)
@@ -80,3 +87,29 @@ def estimated_concentration(z: Array, turned: Array, weights: Image, has_amplitu
     away = local - typical
     scale = jnp.exp(typical + away * away**2 / (away**2 + 4 * _EVEN**2))
     return scale * form / (local_mean(form, present, _LOCAL) + 1e-20)
+
+
+def correlated_variance(level: Array, residual: Image, heard: Image) -> Image:
+    """The variance of noise that neighbours share, which smoothing takes for signal.
+
+    Noise is circular, so it moves the amplitude as much as the phase, and with the same
+    correlation. The lesser of their two ripples bounds it. Where the amplitude is constant, any
+    small ripple is suspect. `residual` is the unwrapped angle, less its steps.
+    """
+
+    def ripple(values: Image) -> Image:
+        for _ in range(2):  # The second pass takes out what a curved surface leaves.
+            values -= local_mean(values, heard, _RIPPLE)
+        return heard * values
+
+    size = magnitude(level)
+    phase = ripple(residual)
+    amplitude = ripple(size / (local_mean(size, heard, _RIPPLE) + 1e-20))
+    is_bare = jnp.mean(amplitude**2) < 1e-10
+    first, second = pairs(jnp.sign(jnp.where(is_bare, phase, amplitude)))
+    amplitude = jnp.where(is_bare, _MOST_BARE_RIPPLE, amplitude)
+    products = jnp.append(*jax.tree.map(jnp.multiply, first, second))
+    agreement = jnp.sum(products) / (jnp.sum(jnp.abs(products)) + 1)
+    correlation = jnp.sin(jnp.pi / 2 * jnp.maximum(agreement, 0))  # The arcsine law.
+    least = jnp.minimum(*(local_mean(x**2, heard, 2 * _LOCAL) for x in (phase, amplitude)))
+    return correlation**4 * least / _RIPPLE_SHARE

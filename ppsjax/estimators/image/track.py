@@ -1,6 +1,7 @@
 """The entry point for phase images."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,22 +12,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ...engines import grids
 from ...models.checks import Parameter, parameter, require_positive, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import TAU, abs2, magnitude, turns
+from ...models.numerics import TAU, abs2, magnitude, turns, wrap_angle
 from ...runtime.batching import flat_call, one_by_one, regroup
 from ...runtime.compiling import compiled
+from ...runtime.tracing import is_traced
 from ..arguments import as_levels, as_samples, flatten, require_broadcast
 from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from ..summary import Summarised
-from . import edges, reliability, surface
+from . import edges, regions, reliability, surface
 from .fringes import fringe_filter, light_filter
 from .unwrapping import whole_cycles
 
 _Named = dict[str, Parameter | None]
 
 _SMALLEST_SIDE = 8
-_SMALLEST_REGION = 24  # Pixels. Noise leaves no island so large.
-_MOST_REGIONS = 255
+_WIDEST_WRAPPED = 4 * np.pi  # A difference of two wrapped phases spans so much.
 _WIDEST_PIXELS = 2**20  # At a time on a GPU: about 500 MB.
 _BRIGHTEST = 4.0  # Times the local RMS amplitude. One glint must not outvote the pixels around it.
 _STEP_DOUBT = 0.12  # Of a step's height: the deviation that a pixel beside it gains.
@@ -50,8 +51,8 @@ class PhaseImage(Summarised):
     amplitude: Float[Array, "*batch rows columns"]
     """The reflectance: the signal's RMS amplitude around each pixel, in the units of the image."""
     region: Int[Array, "*batch rows columns"]
-    """Pixels of one region are unwrapped consistently. They count from 1, largest first; 0 is
-    masked, or holds only noise."""
+    """No cycle slips within a region. Noise, a mask or a cliff parts one from the next. They count
+    from 1, largest first; 0 is masked, holds only noise, or may have slipped."""
     status: Status
     """What became of each image."""
 
@@ -79,6 +80,7 @@ class _Given(NamedTuple):
     amplitude: Array | None
     variance: Array | None
     smoothness: Array | None
+    looks: Array
 
 
 def track_image(
@@ -89,6 +91,8 @@ def track_image(
     coherence: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     smoothness: ArrayLike | None = None,
+    looks: ArrayLike = 1,
+    denoise: bool = True,
 ) -> PhaseImage:
     r"""Denoise and unwrap $\phi$ in images $z = A\,e^{j\phi} + w$, keeping its edges.
 
@@ -99,10 +103,13 @@ def track_image(
             masked, and so is a complex zero. For photon counts, see `photons.phasor`.
         noise: A `GaussianNoise`, for all images or for each.
         amplitude: $A$, for each pixel or for all.
-        coherence: Of an interferogram of one look, from 0 to 1, for each pixel or for all.
+        coherence: Of an interferogram, from 0 to 1, for each pixel or for all.
         weights: How far to trust each pixel, relative to the others. Zero masks it.
         smoothness: $\lambda$ in the log prior $-\lambda \sum (\nabla^2\phi)^2/2$, in
             1/rad², for all images or for each.
+        looks: How many independent looks each pixel averages, for all images or for each. With
+            `coherence` it sets the noise.
+        denoise: If false, the phase is the input's own, plus whole cycles.
 
     Returns:
         A `PhaseImage` with the shape of `z`. Bad data does not raise: see its `ok` and `status`.
@@ -126,11 +133,31 @@ def track_image(
         raise ValueError("give coherence, or noise and amplitude, not both")
     smoothness = parameter(smoothness)
     require_positive("smoothness", smoothness)
-    require_broadcast("noise and smoothness", (noise, smoothness), z.shape[:-2])
+    looks = parameter(looks)
+    require_range("looks", looks, 1)
+    require_broadcast("noise, smoothness and looks", (noise, smoothness, looks), z.shape[:-2])
     maps = {"weights": weights, "coherence": coherence, "amplitude": amplitude}
     levels = {name: _as_map(value, name, z.shape) for name, value in maps.items()}
     require_range("coherence", levels["coherence"], 0, 1)
-    return _track_all(z, levels, {"variance": noise.variance, "smoothness": smoothness})
+    _require_radians(z, levels["weights"])
+    numbers = {"variance": noise.variance, "smoothness": smoothness, "looks": looks}
+    return _track_all(z, levels, numbers, bool(denoise))
+
+
+def _require_radians(z: Parameter, weights: Parameter | None) -> None:
+    """A phase in radians may come unwrapped, but then it changes slowly."""
+    if is_traced((z, weights)) or jnp.iscomplexobj(z):
+        return
+    is_used = np.isfinite(z) & (True if weights is None else np.asarray(weights) > 0)
+    values = np.where(is_used, z, np.nan)
+    low, high = (np.nanmin(values), np.nanmax(values)) if is_used.any() else (0, 0)
+    wraps = (np.abs(np.diff(values, axis=axis)) > (high - low) / 2 for axis in (-2, -1))
+    is_whole = not np.any(values % 1 > 0)
+    if high - low > _WIDEST_WRAPPED and (is_whole or any(map(np.any, wraps))):
+        raise ValueError(
+            f"z runs from {low:g} to {high:g}, so it is no wrapped phase in radians: multiply it "
+            "by 2π over one cycle in its units, such as 360, 256 or 4096, or pass exp(1j·phase)"
+        )
 
 
 def _as_map(values: ArrayLike | None, name: str, shape: tuple[int, ...]) -> Parameter | None:
@@ -141,12 +168,13 @@ def _as_map(values: ArrayLike | None, name: str, shape: tuple[int, ...]) -> Para
 
 
 @compiled
-def _track_all(z: Parameter, maps: _Named, numbers: _Named) -> PhaseImage:
+def _track_all(z: Parameter, maps: _Named, numbers: _Named, denoise: bool) -> PhaseImage:
     batch, shape = z.shape[:-2], z.shape[-2:]
     flat = _Given(**flatten({"z": z, **maps}, batch, shape), **flatten(numbers, batch))
 
     def each(flat: _Given, _: None) -> PhaseImage:
-        return one_by_one(_track, flat, widest=_WIDEST_PIXELS // (shape[0] * shape[1]))
+        track = functools.partial(_track, denoise=denoise)
+        return one_by_one(track, flat, widest=_WIDEST_PIXELS // (shape[0] * shape[1]))
 
     return regroup(flat_call(each, flat, None), 1, batch)
 
@@ -176,7 +204,7 @@ def _prepare(given: _Given) -> _Pixels:
         present &= z != 0
     broken = jnp.any(present & (jnp.isinf(z) | ~(weights > 0) | jnp.isinf(weights)))
     fault = first_fault(
-        (broken, Status.NOT_FINITE), (jnp.sum(present) < _SMALLEST_REGION, Status.NO_DATA)
+        (broken, Status.NOT_FINITE), (jnp.sum(present) < regions.SMALLEST, Status.NO_DATA)
     )
 
     present = jnp.where(fault == Status.OK, present, True)
@@ -195,8 +223,9 @@ def _given_concentration(given: _Given, pixels: _Pixels, power: Array) -> Array 
         coherence = jnp.where(pixels.weights > 0, jnp.minimum(given.coherence, 0.9995), 0).astype(
             size.dtype
         )
-        intensity = jnp.sqrt(power / (1 + coherence**2))  # Of each of the two images.
-        return 2 * coherence * size / (intensity * (1 - coherence**2) + 1e-20)
+        looks = given.looks.astype(size.dtype)
+        intensity = jnp.sqrt(power / (1 / looks + coherence**2))  # Of each of the two images.
+        return 2 * looks * coherence * size / (intensity * (1 - coherence**2) + 1e-20)
     if given.variance is None:
         return None
     variance = (given.variance / pixels.scale**2).astype(size.dtype)
@@ -207,7 +236,7 @@ def _given_concentration(given: _Given, pixels: _Pixels, power: Array) -> Array 
     return 2 * size**2 * signal / ((signal + variance) * variance)
 
 
-def _track(given: _Given) -> PhaseImage:
+def _track(given: _Given, denoise: bool) -> PhaseImage:
     pixels = _prepare(given)
     z, weights = pixels.z, pixels.weights
     present = (weights > 0).astype(weights.dtype)
@@ -236,7 +265,11 @@ def _track(given: _Given) -> PhaseImage:
     rough = TAU * turns(filtered + share * (light - filtered))
     heard |= (share > 0.5) & (present > 0)
     trust += share * (present * jnp.minimum(magnitude(jax.lax.stop_gradient(light)), 1) - trust)
-    rough += TAU * whole_cycles(rough, trust).astype(rough.dtype)
+    if given.coherence is not None:
+        coherence = jnp.where(present > 0, given.coherence, 0).astype(trust.dtype)
+        trust *= (coherence / (jnp.max(coherence) + 1e-30)) ** 2
+    cycles, cuts = whole_cycles(rough, trust)
+    rough += TAU * cycles.astype(rough.dtype)
 
     # 3. Find the steps, and then the smooth surface between them.
     start, relief, steps = edges.relief(
@@ -245,12 +278,20 @@ def _track(given: _Given) -> PhaseImage:
     smoothness = None if given.smoothness is None else given.smoothness.astype(rough.dtype)
     phase, variance, _ = surface.smooth(start, relief, angle, concentration, is_known, smoothness)
 
-    region = grids.regions(heard, _SMALLEST_REGION, _MOST_REGIONS)
+    unwrapped = phase + wrap_angle(angle - phase)
+    if not denoise:
+        phase, variance = unwrapped, 1 / (concentration + 3 / jnp.pi**2)
+    else:
+        variance += _STEP_DOUBT**2 * grids.gathered(jax.tree.map(jnp.square, steps), sign=1)
+    if given.variance is None:
+        variance += reliability.correlated_variance(z, unwrapped - relief, heard * present)
+
+    region = regions.regions(heard, jax.tree.map(lambda c, s: c | (s != 0), cuts, steps))
     largest = region == 1
     middle = jnp.sum(phase * largest) / jnp.maximum(jnp.sum(largest), 1).astype(phase.dtype)
     image = PhaseImage(
         phase=phase - TAU * jnp.rint(middle / TAU),
-        std=jnp.where(region > 0, jnp.sqrt(variance + (_STEP_DOUBT * steps) ** 2), jnp.pi),
+        std=jnp.where(region > 0, jnp.sqrt(variance), jnp.pi),
         amplitude=_reflectance(z, phase, present) * pixels.scale,
         region=region,
         status=Status(first_fault((~jnp.any(largest), Status.NO_SIGNAL))),

@@ -1,30 +1,78 @@
 """The whole cycles of a wrapped phase, in float32.
 
-The unwrapped phase's steps should equal the wrapped ones, but around a residue some cannot. The
-sum of absolute misfits puts all the blame on a few cheap links, as a minimum-cost flow does; it is
-minimised here by reweighted least squares.
+The unwrapped phase's steps should equal the wrapped ones, but around a residue some cannot: those
+links are cut. A cut's cost saturates with its height, as in Bioucas-Dias and Valadão's "Phase
+unwrapping via graph cuts", so one tall cut along a cliff is cheaper than many across good ground.
+
+Such a cost has many minima. A walk along the smoothest links first finds the cliffs, but one bad
+link can mislead it. Least absolute misfits weigh all links, but smear a cliff. So the walk is the
+start, and each patch that the second would move is moved only if that lowers the cost.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.grids import Image, Links, blur, gathered, gradient, laplacian, pairs
+from ...engines import forests
+from ...engines.grids import Image, Links, blur, gathered, gradient, laplacian, local_mean, pairs
 from ...engines.solvers import conjugate_gradients, multigrid
 from ...models.numerics import TAU, wrap_angle
 
-_ROUNDS = 12
-_STEPS = 5
-_SOFTNESS = (2.0, 0.05)  # Radians: the misfit under which the cost is a parabola, first and last.
+_ROUNDS = 6
+_STEPS = 4
+_SOFTNESS = (6.0, 0.2)  # Radians: the misfit under which the cost is a parabola, first and last.
+_SATURATION = 3.0  # Radians: the misfit that costs half of the most.
 _SLOPE_DEVIATION = 2.0  # Pixels, over which the expected step is averaged.
-_LEAST_WEIGHT = 1e-3  # For a masked link, so that the parts of an image stay at like levels.
+# Pixels, over which roughness is averaged. Where a cliff is whole cycles high it cannot be seen,
+# and only the wide averages know of it.
+_ROUGHNESS_DEVIATIONS = (1.2, 4.0, 8.0)
+_LEAST_WEIGHT = 1e-4  # For a masked link, so that the parts of an image stay at like levels.
 
 
-def whole_cycles(angle: Image, trust: Image) -> Image:
-    """The cycles to add to `angle` to unwrap it. `trust` is from 0 to 1."""
+def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
+    """The cycles to add to `angle` to unwrap it, and the cut links. `trust` is from 0 to 1."""
     angle, trust = (jax.lax.stop_gradient(x).astype(jnp.float32) for x in (angle, trust))
-    steps, costs = zip(*map(_step_and_cost, gradient(angle), *pairs(trust)))
-    steps, costs = Links(*steps), Links(*costs)
+    held = jax.tree.map(jnp.minimum, *pairs(trust))
+    steps, surprises, costs = (Links(*x) for x in zip(*map(_link, gradient(angle), held)))
+
+    def misfits(cycles: Image) -> Links:
+        return jax.tree.map(jnp.subtract, steps, gradient(angle + TAU * cycles))
+
+    def cost(cycles: Image) -> Links:
+        return jax.tree.map(lambda c, m: c * m**2 / (m**2 + _SATURATION**2), costs, misfits(cycles))
+
+    bumps = gathered(jax.tree.map(jnp.square, surprises), sign=1)
+    present = (trust > 0).astype(trust.dtype)
+    roughness = sum(local_mean(bumps, present, width) for width in _ROUGHNESS_DEVIATIONS) + 1e-4
+    quality = jax.tree.map(lambda c, a, b: c / jnp.maximum(a, b), costs, *pairs(roughness))
+    jumps = jax.tree.map(lambda m: jnp.rint(m / TAU), misfits(0 * angle))
+    walked = forests.summed_along_best_tree(jumps, quality)
+
+    relaxed = _least_misfit(angle + TAU * walked, steps, costs)
+    proposed = _nearest_cycles(relaxed - angle, trust)
+    patch = jnp.where(proposed != walked, forests.roots(proposed != walked), -1)
+    gains = jnp.zeros(angle.size + 1, angle.dtype)
+    for before, after, first, second in zip(cost(walked), cost(proposed), *pairs(patch)):
+        gains = gains.at[jnp.maximum(first, second)].add(before - after)
+    cycles = jnp.where(gains[patch] > 0, proposed, walked)
+    return cycles, jax.tree.map(lambda m, t: (jnp.abs(m) > jnp.pi) & (t > 0), misfits(cycles), held)
+
+
+def _link(step: Array, trust: Array) -> tuple[Array, Array, Array]:
+    """A link's likeliest step, which is the one nearest to those around it; how far from them that
+    is; and the cost of taking another. A step half a cycle from them could as well be either."""
+    along, across, mass = blur(
+        trust * jnp.stack([jnp.cos(step), jnp.sin(step), 1 + 0 * step]), _SLOPE_DEVIATION
+    )
+    # Where the steps around disagree, a flat surface is the safer guess.
+    expected = jnp.arctan2(across, along + 0.1 * mass + 1e-12)
+    surprise = wrap_angle(step - expected) * (trust > 0)
+    cost = trust**2 * (1.05 - jnp.abs(surprise) / jnp.pi) + _LEAST_WEIGHT
+    return expected + surprise, surprise, cost
+
+
+def _least_misfit(phase: Image, steps: Links, costs: Links) -> Image:
+    """Reweighted least squares, towards the least sum of absolute misfits."""
 
     def improve(phase: Image, softness: Array) -> tuple[Image, None]:
         misfit = jax.tree.map(jnp.subtract, steps, gradient(phase))
@@ -37,29 +85,11 @@ def whole_cycles(angle: Image, trust: Image) -> Image:
         )
         return phase + change - jnp.mean(change), None
 
-    softnesses = jnp.geomspace(*_SOFTNESS, _ROUNDS, dtype=jnp.float32).at[:2].set(100.0)
-    phase, _ = jax.lax.scan(improve, jnp.zeros_like(angle), softnesses)
-
-    # It is now the angle plus whole cycles, plus a constant that may differ from part to part.
-    apart = trust * jnp.stack([jnp.cos(phase - angle), jnp.sin(phase - angle)])
-    overall = jnp.sum(apart, axis=(1, 2))
-    constant = jnp.arctan2(overall[1], overall[0])
-    along, across = blur(
-        trust * jnp.stack([f(phase - angle - constant) for f in (jnp.cos, jnp.sin)]), 4.0
-    )
-    constant += jnp.arctan2(across, along + 1e-6)
-    return jnp.rint((phase - angle - constant) / TAU)
+    return jax.lax.scan(improve, phase, jnp.geomspace(*_SOFTNESS, _ROUNDS, dtype=jnp.float32))[0]
 
 
-def _step_and_cost(step: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """A link's likeliest step, which is the one nearest to those around it, and the cost of taking
-    another. A step that is half a cycle from its neighbours could as well be either."""
-    trust = jnp.minimum(first, second)
-    along, across, mass = blur(
-        trust * jnp.stack([jnp.cos(step), jnp.sin(step), 1 + 0 * step]), _SLOPE_DEVIATION
-    )
-    # Where the steps around disagree, a flat surface is the safer guess.
-    expected = jnp.arctan2(across, along + 0.1 * mass + 1e-12)
-    surprise = wrap_angle(step - expected)
-    cost = trust * (1.05 - jnp.abs(surprise) / jnp.pi) + _LEAST_WEIGHT
-    return expected + surprise * (trust > 0), cost
+def _nearest_cycles(gain: Image, trust: Image) -> Image:
+    """`gain` is whole cycles in radians, plus a constant that may differ from part to part."""
+    constant = jnp.arctan2(jnp.sum(trust * jnp.sin(gain)), jnp.sum(trust * jnp.cos(gain)))
+    along, across = blur(trust * jnp.stack([f(gain - constant) for f in (jnp.cos, jnp.sin)]), 4.0)
+    return jnp.rint((gain - constant - jnp.arctan2(across, along + 1e-6)) / TAU)
