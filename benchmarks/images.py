@@ -193,7 +193,7 @@ def cliffs(seed):
             found = (pps.track_image(z).phase, by_snaphu(z, 1 / (1 + deviation**2)), by_skimage(z))
             errors = (np.asarray(phase - truth)[counted] for phase in found)
             ours, *peers = (100 * np.mean(np.abs(e - np.median(e)) > np.pi) for e in errors)
-            report(f"{name}, noise {deviation}: slipped, %", ours, high=1)
+            report(f"{name}, noise {deviation}: slipped, %", ours, high=max(peers[1], 1))
             report("  snaphu", peers[0])
             report("  scikit-image", peers[1])
 

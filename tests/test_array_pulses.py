@@ -124,7 +124,7 @@ def test_unusable_geometry_is_refused(call, words):
 @pytest.mark.heavy
 def test_the_direction_has_a_gradient_in_the_positions():
     y = noisy(heard(leads(RING, np.array(1.0))))
-    slopes = jax.grad(lambda positions: fit_on(positions, y).direction)(RING)
+    slopes = np.asarray(jax.grad(lambda positions: fit_on(positions, y).direction)(RING))
     # Turning the array turns the direction with it, and moving the array changes nothing.
     assert np.sum(slopes * RING[:, ::-1] * np.array([1, -1])) == pytest.approx(1, abs=0.02)
     np.testing.assert_allclose(np.sum(slopes, axis=0), 0, atol=1e-3)

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import tifffile
 from plain import allowance, hiss
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 import ppsjax as pps
+from ppsjax.engines import forests
+from ppsjax.engines.grids import Links, pairs
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 HILL = 25 * np.exp(-((ROWS - 48) ** 2 + (COLUMNS - 44) ** 2) / 900)
@@ -54,6 +56,61 @@ def test_masks_and_noise_part_the_regions():
     assert (region[50, 30], region[50, 61], region[50, 80]) == (1, 0, 2)
     assert np.nanmax(np.abs(error_of(image.phase[:, :60], HILL[:, :60]))) < 1
     assert "regions" in repr(image) and len(pps.plot_image(z, image).axes) >= 4
+
+
+@pytest.mark.parametrize("power", [0.02, 0.3])
+def test_a_fault_is_cut_along_its_length(power):
+    truth = 0.4 * (COLUMNS - 20).clip(0) * (ROWS > 48 + 10 * np.sin(COLUMNS / 20))
+    image = pps.track_image(seen(truth, power))
+    assert np.mean(np.abs(error_of(image.phase, truth)) > np.pi) < 0.015
+    assert np.mean(image.region == 1) > 0.95
+
+
+def test_a_closed_cliff_parts_the_regions_and_air_is_in_none():
+    radius = np.hypot(ROWS - 48, COLUMNS - 48)
+    truth = (radius < 20) * (15 + 0.3 * (COLUMNS - 48))  # It meets the table's phase in places.
+    z = seen(truth, 0.01) - (radius > 40)
+    for image in (pps.track_image(z), pps.track_image(np.angle(z))):
+        region = np.asarray(image.region)
+        assert np.all(region[radius < 15] == 2) and np.all(region[abs(radius - 30) < 5] == 1)
+        assert np.mean(region[radius > 44] > 0) < 0.03
+
+
+def test_the_best_tree_is_scipys():
+    rng = np.random.default_rng(0)
+    steps = Links(*(rng.integers(-2, 3, shape).astype(float) for shape in ((8, 7), (9, 6))))
+    quality = Links(*(rng.uniform(0.1, 1, x.shape) for x in steps))
+    first, second = (np.append(*ends) for ends in pairs(np.arange(63).reshape(9, 7)))
+    graph = sparse.coo_array((2 - np.append(*quality), (first, second)), (63, 63))
+    in_tree = sparse.csgraph.minimum_spanning_tree(graph.toarray()).toarray()[first, second] > 0
+    level = np.ravel(forests.summed_along_best_tree(steps, quality))
+    assert np.array_equal((level[second] - level[first])[in_tree], np.append(*steps)[in_tree])
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.angle])
+def test_intervals_allow_for_noise_that_neighbours_share(form):
+    noise = ndimage.uniform_filter(hiss(np.random.default_rng(0), HILL.shape, 0.25), 5)
+    image = pps.track_image(form(np.exp(0.2j * HILL) + noise))
+    error = error_of(image.phase, 0.2 * HILL)
+    assert np.mean(np.abs(error) < 1.96 * np.asarray(image.std)) > 0.85
+    assert np.median(image.std) < 2 * error.std()
+
+
+def test_looks_set_each_pixels_deviation_and_its_own_phase_can_be_kept():
+    first, other = hiss(np.random.default_rng(0), (2, 16, *HILL.shape), 1.0)
+    z = np.mean(first * np.conj(0.8 * first + 0.6 * other), axis=0) * np.exp(1j * HILL)
+    image = pps.track_image(z, coherence=0.8, looks=16, denoise=False)
+    np.testing.assert_allclose(
+        error_of(image.phase, HILL), np.angle(z / np.exp(1j * HILL)), atol=1e-9
+    )
+    assert np.median(image.std) == pytest.approx(0.6 / 0.8 / np.sqrt(32), rel=0.1)
+
+
+@pytest.mark.parametrize(("cycle", "kind"), [(4096, np.uint16), (360, float), (256, np.uint8)])
+def test_other_units_than_radians_are_refused(cycle, kind):
+    with pytest.raises(ValueError, match="no wrapped phase in radians"):
+        pps.track_image((HILL / (2 * np.pi) % 1 * cycle).astype(kind))
+    assert pps.track_image(HILL).ok
 
 
 def test_bad_images_get_a_status():

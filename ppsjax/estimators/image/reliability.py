@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ...engines.grids import Image, blur, local_mean, pairs
-from ...models.numerics import abs2, magnitude, turned_back
+from ...models.numerics import TAU, abs2, magnitude, turned_back, turns
 
 # An angle's concentration grows as |z| for a steady amplitude, and as |z|² for one that fades.
 _EXPONENTS = np.array([1.0, 1.5, 2.0])
 _LOCAL = 6.0  # Pixels over which the coherence is judged. Its own noise is then about 10%.
 _FINE = 2.5  # The same for finding a band of noise.
+_NEAREST = 1.2  # And for finding a cliff.
 _EVEN = 0.25  # The scatter of its logarithm that is put down to that noise.
 _HEARD_SHARE = 0.035  # Of the power, that the fringe filter must keep. Of noise it keeps 0.5%.
 _ALONG_SHARE = 0.3  # Of the usual coherence: a stretch with less is noise.
@@ -51,6 +52,13 @@ def coherence_of(z: Array, filtered: Array, present: Image) -> Coherence:
     return Coherence(
         turned, heard, present * jnp.minimum(strength, 1) ** 2 * jnp.where(heard, 1, 0.05)
     )
+
+
+def agreement(z: Array, phase: Image) -> Image:
+    """From 0 to 1, how well the pixels bear out a filtered phase, beside how well they usually do.
+    A filter bridges a thin cliff with smooth fringes, and only the pixels show it."""
+    misfit = local_mean(1 - jnp.cos(TAU * turns(z) - phase), magnitude(z), _NEAREST)
+    return (1 + misfit / (jnp.mean(misfit) + 1e-6)) ** -2
 
 
 def _concentration_of(cosine: Array) -> Array:
@@ -109,7 +117,7 @@ def correlated_variance(level: Array, residual: Image, heard: Image) -> Image:
     first, second = pairs(jnp.sign(jnp.where(is_bare, phase, amplitude)))
     amplitude = jnp.where(is_bare, _MOST_BARE_RIPPLE, amplitude)
     products = jnp.append(*jax.tree.map(jnp.multiply, first, second))
-    agreement = jnp.sum(products) / (jnp.sum(jnp.abs(products)) + 1)
-    correlation = jnp.sin(jnp.pi / 2 * jnp.maximum(agreement, 0))  # The arcsine law.
+    alike = jnp.sum(products) / (jnp.sum(jnp.abs(products)) + 1)
+    correlation = jnp.sin(jnp.pi / 2 * jnp.maximum(alike, 0))  # The arcsine law.
     least = jnp.minimum(*(local_mean(x**2, heard, 2 * _LOCAL) for x in (phase, amplitude)))
     return correlation**4 * least / _RIPPLE_SHARE

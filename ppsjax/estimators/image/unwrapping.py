@@ -23,9 +23,9 @@ _STEPS = 4
 _SOFTNESS = (6.0, 0.2)  # Radians: the misfit under which the cost is a parabola, first and last.
 _SATURATION = 3.0  # Radians: the misfit that costs half of the most.
 _SLOPE_DEVIATION = 2.0  # Pixels, over which the expected step is averaged.
-# Pixels, over which roughness is averaged. Where a cliff is whole cycles high it cannot be seen,
-# and only the wide averages know of it.
-_ROUGHNESS_DEVIATIONS = (1.2, 4.0, 8.0)
+# Roughness is averaged over so many pixels, with these weights. Where a cliff is whole cycles high
+# it cannot be seen, and only the wide averages know of it.
+_SCALES = ((1.2, 1.0), (4.0, 0.4), (8.0, 0.4))
 _LEAST_WEIGHT = 1e-4  # For a masked link, so that the parts of an image stay at like levels.
 
 
@@ -43,7 +43,7 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
 
     bumps = gathered(jax.tree.map(jnp.square, surprises), sign=1)
     present = (trust > 0).astype(trust.dtype)
-    roughness = sum(local_mean(bumps, present, width) for width in _ROUGHNESS_DEVIATIONS) + 1e-4
+    roughness = 1e-4 + sum(share * local_mean(bumps, present, width) for width, share in _SCALES)
     quality = jax.tree.map(lambda c, a, b: c / jnp.maximum(a, b), costs, *pairs(roughness))
     jumps = jax.tree.map(lambda m: jnp.rint(m / TAU), misfits(0 * angle))
     walked = forests.summed_along_best_tree(jumps, quality)
