@@ -6,7 +6,7 @@ import numpy as np
 
 import ppsjax as pps
 
-from .common import report
+from .common import report, seconds
 
 RATE, SPEED, SAMPLES, TRIALS = 48_000, 343.0, 2048, 30
 BAND = (2000, 8000)
@@ -118,4 +118,18 @@ def rooms(seed):
             report(f"{name}, {method}: ms a record", 1e3 * np.median(times))
 
 
-GROUPS = {"rooms": rooms}
+def sensors(seed):
+    """How the time of one pulse's fit grows with the sensors of a ring."""
+    rng, taken = np.random.default_rng(seed), []
+    for count in (8, 32, 128):
+        turns = 2 * np.pi * np.arange(count) / count
+        ring = 0.1 * np.stack([np.sin(turns), np.cos(turns)], 1)
+        t = np.arange(SAMPLES) - 500 + ring[:, 1:] * RATE / SPEED
+        y = np.interp(t, np.arange(480), sweep()) + 0.3 * rng.normal(size=(8, count, SAMPLES))
+        settings = {"array": pps.SensorArray(ring, SPEED), "sample_rate": RATE}
+        taken += seconds(lambda y=y, settings=settings: pps.estimate_array(y, 2, **settings))
+        report(f"{count} sensors: ms a record", 1e3 * taken[-1] / len(y))
+    report("  128 over 32", taken[2] / taken[1], high=4.5)
+
+
+GROUPS = {"rooms": rooms, "sensors": sensors}

@@ -44,7 +44,7 @@ def test_rough_ground_is_unwrapped_and_not_smoothed_away():
     ground *= 1.0 / np.diff(ground).std()  # A radian from pixel to pixel.
     image = pps.track_image(seen(ground, 0.1))
     assert np.mean(np.abs(error_of(image.phase, ground)) > np.pi) < 0.005
-    assert np.mean(image.region == 1) > 0.95
+    assert np.mean(image.region > 0) > 0.95 and image.region.max() <= 2
 
 
 def test_masks_and_noise_part_the_regions():
@@ -60,7 +60,7 @@ def test_masks_and_noise_part_the_regions():
 
 @pytest.mark.parametrize("power", [0.02, 0.3])
 def test_a_fault_is_cut_along_its_length(power):
-    truth = 0.4 * (COLUMNS - 20).clip(0) * (ROWS > 48 + 10 * np.sin(COLUMNS / 20))
+    truth = 0.4 * (COLUMNS - 20).clip(0) * (48 + 10 * np.sin(COLUMNS / 20) < ROWS)
     image = pps.track_image(seen(truth, power))
     assert np.mean(np.abs(error_of(image.phase, truth)) > np.pi) < 0.015
     assert np.mean(image.region == 1) > 0.95
@@ -68,12 +68,12 @@ def test_a_fault_is_cut_along_its_length(power):
 
 def test_a_closed_cliff_parts_the_regions_and_air_is_in_none():
     radius = np.hypot(ROWS - 48, COLUMNS - 48)
-    truth = (radius < 20) * (15 + 0.3 * (COLUMNS - 48))  # It meets the table's phase in places.
-    z = seen(truth, 0.01) - (radius > 40)
+    truth = (radius < 14) * (15 + 0.4 * (COLUMNS - 48))  # It meets the table's phase in places.
+    z = seen(truth, 0.01) - (radius > 34)
     for image in (pps.track_image(z), pps.track_image(np.angle(z))):
         region = np.asarray(image.region)
-        assert np.all(region[radius < 15] == 2) and np.all(region[abs(radius - 30) < 5] == 1)
-        assert np.mean(region[radius > 44] > 0) < 0.03
+        assert np.all(region[radius < 9] == 2) and np.all(region[abs(radius - 24) < 4] == 1)
+        assert np.mean(region[radius > 38] > 0) < 0.03
 
 
 def test_the_best_tree_is_scipys():

@@ -87,6 +87,12 @@ def test_a_real_chirp_is_not_lost_to_louder_rumble():
     assert np.sum(~np.asarray(fit.ok)) <= 1
 
 
+def test_a_band_shuts_out_a_hum_however_clean_the_record():
+    pulse = np.sin(np.pi * ((n - 300) / 480).clip(0, 1)) ** 2 * CHIRP
+    fit = pps.estimate(pulse + 3 * wave([0.2, 0.0125], N) + noise(1e-5), 2, band=(0.04, 0.25))
+    assert np.mean(fit.ok) > 0.9 and np.median(fit.coeffs[:, 2]) == pytest.approx(7e-5, rel=1e-3)
+
+
 def test_a_second_component_is_noticed_and_a_band_keeps_off_it():
     tone = np.exp(2j * np.pi * 0.35 * n)
     beside = pps.estimate(CHIRP + 0.32 * tone + noise(), 2)

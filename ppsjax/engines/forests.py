@@ -46,7 +46,7 @@ def summed_along_best_tree(steps: Links, quality: Links) -> Image:
     def join(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tree, level, _ = state
         ends = jnp.stack([tree[first], tree[second]])
-        offers = (ends[0] != ends[1]) * worth[None]
+        offers = jnp.where(ends[0] != ends[1], worth, 0)[None]
         best = jnp.zeros(len(tree), worth.dtype).at[ends].max(offers)
         bids = jnp.where((offers > 0) & (offers == best[ends]), numbers[None], none)
         link = jnp.full_like(tree, none).at[ends].min(bids)
@@ -57,7 +57,8 @@ def summed_along_best_tree(steps: Links, quality: Links) -> Image:
         # Of two trees that choose each other, one stays.
         moves = (link < none) & ((link[other] != link) | (pixels > other))
         root, shift = _flattened(
-            jnp.where(moves, other, pixels), moves * jnp.where(is_first, excess, -excess)
+            jnp.where(moves, other, pixels),
+            jnp.where(moves, jnp.where(is_first, excess, -excess), 0),
         )
         return root[tree], level + shift[tree], jnp.any(moves)
 

@@ -121,7 +121,7 @@ def loudest_beam(channels: Channels, band: Array | None) -> Array:
         leads = places @ direction
         return jnp.sum(spectra[:, bins] * phasor(-leads[:, None] * frequency[bins]), axis=0)
 
-    heights = jnp.sum(abs2(jax.vmap(beam, (0, None))(directions, bins)), axis=-1)
+    heights = abs2(jax.vmap(beam, (0, None))(directions, bins)) @ (1.0 * (power > 0))
     output = jnp.fft.ifft(beam(directions[jnp.argmax(heights)], slice(None)))
     return (output.real if real else output)[pad : pad + length]
 

@@ -18,9 +18,10 @@ _NEAREST = 1.2  # And for finding a cliff.
 _EVEN = 0.25  # The scatter of its logarithm that is put down to that noise.
 _HEARD_SHARE = 0.035  # Of the power, that the fringe filter must keep. Of noise it keeps 0.5%.
 _ALONG_SHARE = 0.3  # Of the usual coherence: a stretch with less is noise.
+_EDGE_SHARE = 0.75  # Noise has a coherence of one half with what the filter keeps of it.
 _RIPPLE = 6.0  # Pixels: what is narrower may be noise.
 _MOST_BARE_RIPPLE = 0.25  # Radians RMS. A larger one that is smooth is taken for relief.
-_RIPPLE_SHARE = 0.5  # That it holds of noise which is correlated over a few pixels.
+_RIPPLE_SHARE = 0.35  # That it holds of noise which is correlated over a few pixels.
 
 
 class Coherence(NamedTuple):
@@ -40,14 +41,11 @@ def coherence_of(z: Array, filtered: Array, present: Image) -> Coherence:
     kept, power = blur(rows[:2], _LOCAL)
     near_power, along, mass = blur(rows[1:], _FINE)
     strong = kept > _HEARD_SHARE * power
-    usual = jnp.sum(strong * along) / (jnp.sum(strong * mass) + 1e-20)
+    usual = jnp.sum(kept * along) / (jnp.sum(kept * mass) + 1e-20)
     # The filter carries fringes on into the noise beside them, so more is asked there.
-    beside_noise = blur(~strong * present, 2 * _LOCAL) > 0.01
-    heard = (
-        strong
-        & (along > _ALONG_SHARE * jnp.where(beside_noise, 2, 1) * usual * mass)
-        & (present > 0)
-    )
+    beside_noise = blur(~strong * present, 2 * _LOCAL) > 0.003
+    least = usual * jnp.where(beside_noise, _EDGE_SHARE, _ALONG_SHARE)
+    heard = strong & (along > least * mass) & (present > 0)
     strength = jax.lax.stop_gradient(size) * jax.lax.rsqrt(near_power / (mass + 1e-20) + 1e-20)
     return Coherence(
         turned, heard, present * jnp.minimum(strength, 1) ** 2 * jnp.where(heard, 1, 0.05)

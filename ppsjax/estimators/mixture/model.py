@@ -53,6 +53,11 @@ class Scene(eqx.Module):
             coloured or (whitens and record.gaussian),
         )
 
+    def sure_lags(self, lags: Array) -> Array:
+        """Those of a fitted colour that cannot be a component's own: with a band, enough to whiten
+        a hum outside it."""
+        return jnp.where(self.band[1] - self.band[0] < 1, jnp.minimum(lags, 2), 0)
+
     @property
     def real(self) -> bool:
         return not jnp.iscomplexobj(self.y)

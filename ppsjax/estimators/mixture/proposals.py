@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ...engines import chirplets, curves
 from ...engines.curves import SMOOTH, Stretch
 from ...engines.peak import in_band
+from ...models import colour
 from ...models.aliasing import phase_of
 from ...models.numerics import abs2, phasor, turned_back, wrap
 from ...runtime.batching import take
@@ -165,7 +166,11 @@ def propose(
     table = jnp.array([(used.index(source), *rest) for source, *rest in proposals])
     branch, degree, flattens = table[number]
 
-    residual = (mixture.residual(scene) - mixture.background.offset) * mixture.background.trust
+    noise = mixture.background
+    residual = (mixture.residual(scene) - noise.offset) * noise.trust
+    lags = scene.sure_lags(noise.lags)
+    residual, share = colour.whiten(residual, noise.reflections, scene.present, lags)
+    residual *= share
     residual = jax.lax.cond(flattens > 0, _flattened, lambda x: x, residual) * scene.present
     residual /= jnp.sqrt(jnp.max(abs2(residual))) + 1e-30
     turn_cost = jnp.where(degree < SMOOTH, _STIFF_TURN_COST, chirplets.TURN_COST).astype(

@@ -65,7 +65,8 @@ def _tried(scene: Scene, mixture: Mixture, trial: Trial, is_new: Array, in_white
         slot = trial.slots[number % count]
         is_last_pass = number >= jnp.maximum(trial.passes - 1, 1) * count
         effort = choose(is_last_pass, Effort().as_arrays(), trial.effort)
-        lags = jnp.where(in_white & (number == 0), 0, mixture.background.lags)
+        lags = mixture.background.lags
+        lags = jnp.where(in_white & (number == 0), scene.sure_lags(lags), lags)
         own = jax.lax.cond(
             is_new | trial.components.present[0],
             lambda: refit(scene, mixture, slot, effort, lags),
