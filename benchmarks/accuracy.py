@@ -137,15 +137,20 @@ def table_one(seed):
 def array_start(seed):
     """The array paper's claim: that its filter takes JAHOCE to the bound."""
     signal = pps.ArrayChirps(ARRAY_CHIRP, 40, 10, 256, **ARRAY)
-    for what, method in [
-        ("JAHOCE, the start", pps.JAHOCE()),
-        ("the EKF from it", pps.ArrayEKF(refine_start=False)),
-        ("the EKF from its polish", pps.ArrayEKF()),
-    ]:
-        rows = study_rows(signal, method, [0, 10, 25], 300, seed)
-        for snr in (0, 10, 25):
-            worst = max(row["mse_over_crb"] for row in rows if row["snr_db"] == snr)
-            report(f"{what}, {snr} dB: worst MSE/CRB", worst)
+    table_one = {  # Its ratios κ, of which it takes 1.5 times.
+        0: [1, 156.4, 79.4, 2.9, 2.23],
+        10: [1.03, 98.3, 11.7, 1.91, 1.36],
+        25: [1.01, 93.2, 19.3, 1.77, 1.29],
+    }
+    for snr, ratios in table_one.items():
+        as_printed = pps.ArrayEKF(refine_start=False, inflation=1.5 * np.array(ratios))
+        for what, method in [
+            ("JAHOCE, the start", pps.JAHOCE()),
+            ("the EKF as printed", as_printed),
+            ("the EKF from its polish", pps.ArrayEKF()),
+        ]:
+            rows = study_rows(signal, method, [snr], 300, seed)
+            report(f"{what}, {snr} dB: worst MSE/CRB", max(row["mse_over_crb"] for row in rows))
 
 
 def impulsive(seed):

@@ -140,7 +140,7 @@ def colours(seed):
     report("a tone beside narrow noise of rms 4: ok and right", np.mean(right & fit.ok), low=0.95)
 
 
-def company(seed):
+def interference(seed):
     rng = np.random.default_rng(seed)
     for real in (False, True):
         s, coeffs = linear(rng)
@@ -194,4 +194,4 @@ def recordings(seed):
         report(f"{name}: least order from 3 that is ok", least, high=6)
 
 
-GROUPS = {f.__name__: f for f in (shapes, wandering, colours, company, recordings)}
+GROUPS = {f.__name__: f for f in (shapes, wandering, colours, interference, recordings)}

@@ -50,4 +50,33 @@ def margins(seed):
                     report(f"{phase} phase, fading {fading}, {snr} dB: dB ahead of {rival}", value)
 
 
-GROUPS = {"tracking": tracking, "margins": margins}
+def curves_of(name, seed):
+    """A bundled study's MSE against the SNR, by method and by the settings of its signal."""
+    found = {}
+    for row in pps.run_study(pps.load_study(name, seed=seed), progress=False).rows:
+        key = (row["method"], *(row[column] for column in row if column.startswith("signal.")))
+        found.setdefault(key, {})[row["snr_db"]] = row["mse"]
+    return found
+
+
+def joint(seed):
+    found = curves_of("joint-amplitude", seed)
+    for coherence in (1, 10):
+        for snr, known in found["PhaseSmoother", coherence, "known"].items():
+            told = ("magnitude", "average", "unknown")
+            best = min(found["PhaseSmoother", coherence, way][snr] for way in told)
+            ours = found["JointSmoother", coherence, "unknown"][snr]
+            report(f"coherence {coherence}, {snr} dB: best estimator over known", best / known)
+            report("  joint over known", ours / known)
+            report("  share of the gap closed", (best - ours) / (best - known), low=0.5)
+
+
+def receiver(seed):
+    found = curves_of("receiver-filter", seed)
+    for (method, modulation, name), curve in found.items():
+        ideal = found[method, modulation, "ideal"]
+        rise = max(10 * np.log10(curve[snr] / ideal[snr]) for snr in curve)
+        report(f"{modulation} cycles a pixel, {name}: worst dB over the ideal filter", rise)
+
+
+GROUPS = {f.__name__: f for f in (tracking, margins, joint, receiver)}

@@ -33,6 +33,7 @@ from .estimators.polynomial.result import Fit as Fit
 from .estimators.polynomial.streaming.state import FilterState as FilterState
 from .estimators.polynomial.streaming.state import InitialState as InitialState
 from .estimators.polynomial.streaming.state import Trace as Trace
+from .estimators.sequence.joint import JointSmoother as JointSmoother
 from .estimators.sequence.method import Track as Track
 from .estimators.sequence.pll import PLL as PLL
 from .estimators.sequence.smoother import PhaseSmoother as PhaseSmoother
@@ -81,7 +82,6 @@ from .plot.parts import plot_parts as plot_parts
 from .plot.track import plot_track as plot_track
 from .runtime.cache import keep_compiled as keep_compiled
 from .sweep.floor import Floor as Floor
-from .sweep.mixtures import ChirpMixtures as ChirpMixtures
 from .sweep.results import Results as Results
 from .sweep.results import load_results as load_results
 from .sweep.runner import run_study as run_study
@@ -89,6 +89,7 @@ from .sweep.scenarios import ArrayChirps as ArrayChirps
 from .sweep.scenarios import Chirps as Chirps
 from .sweep.scenarios import CustomSignals as CustomSignals
 from .sweep.scenarios import PhaseScans as PhaseScans
+from .sweep.scenarios.mixtures import ChirpMixtures as ChirpMixtures
 from .sweep.spec import load_study as load_study
 from .sweep.study import Study as Study
 from .sweep.thresholds import locate_thresholds as locate_thresholds

@@ -8,8 +8,8 @@ from plain import allowance, hiss
 from scipy import ndimage, sparse
 
 import ppsjax as pps
-from ppsjax.engines import forests
-from ppsjax.engines.grids import Links, pairs
+from ppsjax.engines.images import forests
+from ppsjax.engines.images.grids import Links, pairs
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 HILL = 25 * np.exp(-((ROWS - 48) ** 2 + (COLUMNS - 44) ** 2) / 900)

@@ -12,8 +12,8 @@ from ppsjax.engines.lattice import lattice
 from ppsjax.engines.sphere import sphere_decode
 from ppsjax.engines.twins import twins
 from ppsjax.estimators.polynomial.judging.baseband import baseband
+from ppsjax.estimators.polynomial.judging.competitors import has_lines
 from ppsjax.estimators.polynomial.judging.lock import hides_nothing
-from ppsjax.estimators.polynomial.judging.rivals import has_lines
 from ppsjax.runtime.tracing import own_settings
 
 

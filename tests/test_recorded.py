@@ -138,7 +138,7 @@ def test_a_bad_band_is_named(band):
         pps.estimate(CHIRP, 2, band=band)
 
 
-def test_the_command_tells_of_the_extent_and_the_company(command, scratch):
+def test_the_command_tells_of_the_extent_and_the_interference(command, scratch):
     np.save("a.npy", gate(200, 800) * CHIRP + 0.3 * np.exp(2j * np.pi * 0.35 * n) + noise()[0])
     said = command("estimate", "a.npy", "--order", 2, "--plot", "a.png").stdout
     assert "decompose" in said and "extent" in said and (scratch / "a.png").exists()

@@ -138,8 +138,8 @@ def _counts(stack: "np.ndarray", file: Path, is_told: bool) -> "np.ndarray":
             f"three or more phase steps. If it holds phases, {remedy}"
         )
     if not is_told and np.any(counts % 1 > 0):
-        doubt = f"{file}: its stack is not of whole numbers, so it may hold phases: {remedy}"
+        warning = f"{file}: its stack is not of whole numbers, so it may hold phases: {remedy}"
         if np.nanmax(counts) <= _WRAPPED:
-            raise ValueError(f"{doubt}. If it holds intensities at phase steps, give --photons")
-        complain("warning", f"{doubt}. It is taken for intensities at phase steps")
+            raise ValueError(f"{warning}. If it holds intensities at phase steps, give --photons")
+        complain("warning", f"{warning}. It is taken for intensities at phase steps")
     return counts

@@ -160,6 +160,7 @@ def _tracker(
     choices = {
         "smoother": pps.PhaseSmoother,
         "PhaseSmoother": pps.PhaseSmoother,
+        "joint": pps.JointSmoother,
         "Viterbi": pps.Viterbi,
         "PLL": pps.PLL,
     }

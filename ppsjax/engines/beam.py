@@ -25,7 +25,9 @@ class Schedule(NamedTuple):
     samples: Float[np.ndarray, "steps block"]  # Their indices.
     design: Float[np.ndarray, "steps block parameters"]
     gain: Float[np.ndarray, "steps parameters"]
-    doubt: Float[np.ndarray, " steps"]  # The variance of each block's predicted phase, in rad².
+    uncertainty: Float[
+        np.ndarray, " steps"
+    ]  # The variance of each block's predicted phase, in rad².
 
 
 class Survivors(NamedTuple):
@@ -41,14 +43,14 @@ def schedule(
     """The Kalman gains for measuring the mean phase of each of `blocks` in turn, with this
     `variance` in cycles². Rows of `design` past the record's end are zero."""
     gains = []
-    doubts = []
+    variances = []
     for block in blocks:
         row = design[block].sum(0) / max(np.count_nonzero(design[block, 0]), 1)
         cross = covariance @ row
         gains.append(cross / (row @ cross + variance))
-        doubts.append(TAU**2 * row @ cross)
+        variances.append(TAU**2 * row @ cross)
         covariance = covariance - np.outer(gains[-1], cross)
-    return Schedule(blocks, *(np.array(x, np.float32) for x in (design[blocks], gains, doubts)))
+    return Schedule(blocks, *(np.array(x, np.float32) for x in (design[blocks], gains, variances)))
 
 
 def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> Survivors:
@@ -63,10 +65,10 @@ def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> S
         total = jax.lax.complex(stored(turned.real.sum(0)), stored(turned.imag.sum(0)))
         concentration = jnp.sqrt(abs2(total))
 
-        # The block's likelihood, integrated over the survivor's doubt about its phase.
+        # The block's likelihood, integrated over the survivor's uncertainty about its phase.
         errors = stored(turns(total)) + _WRAPS
-        spread = now.doubt + 1 / jnp.maximum(concentration, 1)
-        shared = stored(logarithm(1 + concentration * now.doubt) / 2 - concentration)
+        spread = now.uncertainty + 1 / jnp.maximum(concentration, 1)
+        shared = stored(logarithm(1 + concentration * now.uncertainty) / 2 - concentration)
         costs = survivors.cost + shared + (TAU * errors) ** 2 / (2 * spread)
 
         kept, cost, error = cheapest(costs.reshape(-1, 1), errors.reshape(-1, 1), count)

@@ -3,8 +3,8 @@
 The series begins with the Chebyshev polynomials up to the greatest order. It goes on in cosines,
 which resolve the middle of the stretch as finely as its ends.
 
-The data come as `info` and `pull` in each of some cells: a curve c has the log likelihood
-Σ (pull·c − info·c²/2). In the functions that are orthonormal under `info`, the modes, each amount
+The data come as `info` and `score` in each of some cells: a curve c has the log likelihood
+Σ (score·c − info·c²/2). In the functions that are orthonormal under `info`, the modes, each amount
 z has unit variance. If a prior gives a mode the variance v, its posterior mean is s·z with the
 shrinkage s = v/(1 + v), and its evidence is −[z²·(1 − s) + log(1 + v)]/2. So one factorisation
 weighs every polynomial (s is 1, then 0) and every smooth curve (s falls gradually).
@@ -115,12 +115,12 @@ def with_least_info(info: Array, counts: Array) -> Array:
     )
 
 
-def modes(table: Array, length: Array, info: Array, pulls: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor of the normal matrix, and the modes' amounts in each of `pulls`."""
+def modes(table: Array, length: Array, info: Array, scores: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor of the normal matrix, and the modes' amounts in each of `scores`."""
     terms = len(table)
     # The terms that so few samples can tell apart.
     held = np.arange(terms) < jnp.clip(SMOOTH, length / 2, length)
-    sums = jnp.vstack([info * table, pulls]) @ table.T
+    sums = jnp.vstack([info * table, scores]) @ table.T
     normal = jnp.where(held[:, None] & held, sums[:terms], np.eye(terms))
     factor = jnp.linalg.cholesky(normal, symmetrize_input=False)
     return factor, solve_triangular(factor, (held * sums[terms:]).T, lower=True).T

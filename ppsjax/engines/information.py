@@ -69,9 +69,17 @@ def _solve(matrix: Triangle, vector: Vector) -> Vector:
     return unknowns
 
 
-def inform(mean: Vector, information: Triangle, new: Evidence) -> tuple[Vector, Triangle, Array]:
-    """The updated mean and information, and the innovation's squared Mahalanobis distance."""
-    information = jax.tree.map(operator.add, information, new.information)
+class Informed(NamedTuple):
+    """A Gaussian in information form."""
+
+    mean: Vector
+    information: Triangle  # P⁻¹
+    distance: Array  # The sum of the innovations' squared Mahalanobis distances.
+
+
+def inform(prior: Informed, new: Evidence) -> Informed:
+    """P⁻¹ ← P⁻¹ + Hᵀ·R⁻¹·H, and x ← x + K·e with the gain K = P·Hᵀ·R⁻¹."""
+    information = jax.tree.map(operator.add, prior.information, new.information)
     change = _solve(information, new.score)
-    mean = tuple(map(operator.add, mean, change))
-    return mean, information, new.distance - dot(new.score, change)
+    mean = tuple(map(operator.add, prior.mean, change))
+    return Informed(mean, information, prior.distance + (new.distance - dot(new.score, change)))

@@ -40,8 +40,8 @@ class Moments(NamedTuple):
 class Innovation(NamedTuple):
     """A measurement's surprise e, weighed by its covariance S. A mixture merges these."""
 
-    pull: Vector  # S⁻¹·e.
-    shrink: Triangle  # S⁻¹.
+    score: Vector  # S⁻¹·e.
+    precision: Triangle  # S⁻¹.
     log_density: Array
 
 
@@ -98,14 +98,14 @@ def predict(belief: Belief, transition: np.ndarray, process: Triangle | None = N
 def correct(
     prior: Belief, cross: tuple[Vector, ...], innovation: Innovation, present: ArrayLike = 1.0
 ) -> Belief:
-    """x + Cᵀ·pull and P − Cᵀ·shrink·C, for the cross-covariance C. Where `present` is zero the
+    """x + Cᵀ·score and P − Cᵀ·precision·C, for the cross-covariance C. Where `present` is zero the
     belief is left as it was."""
     size = len(prior.mean)
-    pull = [stored(value * present) for value in innovation.pull]
-    shrink = jax.tree.map(lambda value: stored(value * present), innovation.shrink)
+    score = [stored(value * present) for value in innovation.score]
+    precision = jax.tree.map(lambda value: stored(value * present), innovation.precision)
     by_state = list(zip(*cross))
-    gains = [[dot(column(shrink, k), row) for k in range(len(cross))] for row in by_state]
-    mean = tuple(x + dot(pull, row) for x, row in zip(prior.mean, by_state))
+    gains = [[dot(column(precision, k), row) for k in range(len(cross))] for row in by_state]
+    mean = tuple(x + dot(score, row) for x, row in zip(prior.mean, by_state))
     covariance = symmetric(size, lambda i, j: prior.covariance[i][j] - dot(gains[i], by_state[j]))
     return Belief(mean, covariance)
 
@@ -121,16 +121,16 @@ def weigh(error: Vector, spread: Triangle, variance: ArrayLike) -> Innovation:
         determinant = first * second - shared * shared
         scale = 1 / determinant
         inverse = ((second * scale,), (-shared * scale, first * scale))
-    pull = tuple(dot(column(inverse, k), error) for k in range(len(error)))
+    score = tuple(dot(column(inverse, k), error) for k in range(len(error)))
     volume = logarithm((2 * math.pi) ** len(error) * determinant)
-    return Innovation(pull, inverse, -(dot(pull, error) + volume) / 2)
+    return Innovation(score, inverse, -(dot(score, error) + volume) / 2)
 
 
 def correct_linear(prior: Belief, row: Vector, error: Array, weight: Array) -> Belief:
     """Update with the measurement row·x, whose noise has a variance of 1/`weight`."""
     cross = tuple(stored(dot(row, column(prior.covariance, i))) for i in range(len(row)))
-    shrink = weight / (1 + weight * dot(row, cross))
-    return correct(prior, (cross,), Innovation((shrink * error,), ((shrink,),), shrink))
+    precision = weight / (1 + weight * dot(row, cross))
+    return correct(prior, (cross,), Innovation((precision * error,), ((precision,),), precision))
 
 
 def linearise(measure: Measurement, at: Array) -> tuple[Vector, Vector]:
@@ -144,15 +144,15 @@ def correct_first(
     """Update with channels that depend on the state's first entry alone, each with noise of this
     `variance`. They then act as one channel, and nothing is inverted. Also returns the log
     density of the error."""
-    doubt = prior.covariance[0][0]
+    uncertainty = prior.covariance[0][0]
     steepness = dot(slope, slope)
-    score = stored(dot(slope, error))
-    total = variance + doubt * steepness
+    projected = stored(dot(slope, error))
+    total = variance + uncertainty * steepness
     precision = 1 / total
-    distance = (dot(error, error) - doubt * precision * score**2) / variance
+    distance = (dot(error, error) - uncertainty * precision * projected**2) / variance
     volume = logarithm(2 * math.pi * total * (2 * math.pi * variance) ** (len(error) - 1))
     innovation = Innovation(
-        (precision * score,), ((precision * steepness,),), -(distance + volume) / 2
+        (precision * projected,), ((precision * steepness,),), -(distance + volume) / 2
     )
     posterior = correct(prior, (column(prior.covariance, 0),), innovation, present)
     return posterior, innovation.log_density

@@ -41,8 +41,8 @@ def at_maximum(objective: Callable[[Array], Array], optimum: Array) -> Array:
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         x, *constants = primals
         inverse, valid = finite_inverse(-jax.hessian(closed)(x, *constants))
-        pull = jax.jvp(lambda *c: jax.grad(closed)(x, *c), tuple(constants), tangents[1:])[1]
-        return x, (inverse * valid) @ pull
+        score = jax.jvp(lambda *c: jax.grad(closed)(x, *c), tuple(constants), tangents[1:])[1]
+        return x, (inverse * valid) @ score
 
     return solution(optimum, *constants)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int, PyTree
 from ..models.numerics import stored
 from ..runtime.batching import in_blocks, in_pieces
 from ..runtime.scanning import LANES, scan, scan_trials
-from .trellis import Emission, Metrics, Table, best_level, relative, transition_matrix
+from .trellis import Emission, Metrics, Table, best_level, transition_matrix
 
 FEW_LEVELS = 64
 FEWEST_LEVELS = 16  # Whose pointers take four bits.
@@ -32,6 +32,17 @@ Result = TypeVar("Result")
 # For each time, a map from the levels one sample later to those then. With few levels it is a list
 # of words, each (time, trials); otherwise a list of one array, (time, levels, trials).
 Pointers = list[Array]
+
+
+class Extended(NamedTuple):
+    """The survivors after one sample."""
+
+    arrivals: Metrics
+    sources: Int[Array, "levels trials"]
+    best: Int[Array, " trials"]
+
+
+Step = Callable[[Metrics, Metrics, Table], Extended]
 
 
 class Forward(NamedTuple):
@@ -125,8 +136,11 @@ def _source(bits: Array, levels: int) -> Array:
     return (bits & _mask(bits, levels)).astype(jnp.int32)
 
 
-def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics) -> Forward:
-    """Extend every survivor over the inputs. With few levels no score may be positive."""
+def forward(
+    step: Step, emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics
+) -> Forward:
+    """Extend every survivor over the inputs. With few levels `_few_step` stands for `step`, and no
+    score may be positive."""
     table = transition_matrix(moves, len(arrivals))
 
     def read(arrivals: Metrics) -> tuple[Pointers, Array]:
@@ -139,9 +153,8 @@ def forward(emission: Emission, inputs: PyTree, moves: Array, arrivals: Metrics)
         return _few_step(arrivals, table, emission(now)), read(arrivals)
 
     def many(arrivals: Metrics, now: PyTree) -> tuple[Metrics, tuple[Pointers, Array]]:
-        metrics = relative(arrivals + emission(now))
-        options = table.T[..., None] + metrics[:, None]
-        return jnp.max(options, axis=0), ([best_level(options)], best_level(metrics))
+        new = step(arrivals, emission(now), table)
+        return new.arrivals, ([new.sources], new.best)
 
     if len(table) > FEW_LEVELS:
         arrivals, found = scan(many, arrivals, inputs)

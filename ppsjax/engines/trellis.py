@@ -83,29 +83,37 @@ def best_path(emission: Emission, inputs: PyTree, moves: Array) -> Int[Array, "t
 
 
 def forward_backward(
-    likelihoods: Float[Array, "time trials levels"], moves: Array
-) -> tuple[Float[Array, "time trials levels"], Float[Array, " trials"]]:
+    likelihoods: Float[Array, "time trials *layers levels"],
+    moves: Array,
+    holds: Array | None = None,
+) -> tuple[Float[Array, "time trials *layers levels"], Float[Array, " trials"]]:
     """The posterior of each level at each time, and the log marginal likelihood, from a uniform
-    start. Every probability has a floor, so data that the prior rules out give no NaN."""
-    floor = jnp.finfo(likelihoods.dtype).tiny ** 0.2  # A product of four must not underflow.
-    levels = likelihoods.shape[-1]
-    transition = jnp.exp(transition_matrix(moves, levels)) + floor
+    start. Every probability has a floor, so data that the prior rules out give no NaN.
 
+    A trellis may have layers. At each step a path `holds` its layer with this probability,
+    (trials, 1, 1), and otherwise draws one afresh.
+    """
+    floor = jnp.finfo(likelihoods.dtype).tiny ** 0.2  # A product of four must not underflow.
+    levels, states = likelihoods.shape[-1], tuple(range(2, likelihoods.ndim))
+    transition = jnp.exp(transition_matrix(moves, levels)) + floor
     likelihoods += floor
 
     def sweep(matrix: Array, reverse: bool) -> Array:
         """Each time's prediction from one side."""
-
         with_total = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=1)  # It spares a kernel.
 
         def step(moved: Array, likelihood: Array) -> tuple[Array, Array]:
-            prior = moved[:, :-1] / moved[:, -1:]
+            total = moved[..., -1:]
+            if holds is not None:
+                moved = holds * moved + (1 - holds) * moved.mean(1, keepdims=True)
+                total = total.sum(1, keepdims=True)
+            prior = moved[..., :-1] / total
             return (prior * likelihood) @ with_total, prior
 
-        uniform = jnp.pad(jnp.ones_like(likelihoods[0]), ((0, 0), (0, 1)), constant_values=levels)
-        return scan(step, uniform, likelihoods, reverse)[1]
+        uniform = jnp.ones((*likelihoods.shape[1:-1], levels + 1), likelihoods.dtype)
+        return scan(step, uniform.at[..., -1].set(levels), likelihoods, reverse)[1]
 
     filtered = sweep(transition.T, reverse=False) * likelihoods
     posterior = filtered * sweep(transition, reverse=True)
-    log_evidence = jnp.sum(jnp.log(filtered.sum(-1)), axis=0)
-    return posterior / posterior.sum(-1, keepdims=True), log_evidence
+    log_evidence = jnp.sum(jnp.log(filtered.sum(states)), axis=0)
+    return posterior / posterior.sum(states, keepdims=True), log_evidence

@@ -64,7 +64,7 @@ def as_weights(
     if not method.takes_weights:
         raise ValueError(
             f"{type(method).__name__} takes no weights; "
-            "the default method, Polished and PhaseSmoother do"
+            "the default method, Polished and the smoothers do"
         )
     return as_levels(weights, "weights", shape)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..engines import kalman
-from ..engines.information import Evidence, evidence, inform
-from ..engines.kalman import Triangle, Vector
+from ..engines.information import Evidence, Informed, evidence, inform
+from ..engines.kalman import Vector
 from ..models.noise import AbstractNoise, require_noise, require_white
 from ..models.signal import AbstractSignal
 from ..runtime.compiling import compiled
@@ -19,8 +19,6 @@ from ..runtime.tracing import own_settings, widen
 from .arguments import as_samples
 
 Signal = TypeVar("Signal", bound=AbstractSignal)
-# From the mean, the time, the channels (channels, lanes) and their precisions.
-Observe = Callable[[Vector, Array, Array, Array], Evidence]
 
 
 class Belief(NamedTuple):
@@ -39,10 +37,15 @@ class Step(NamedTuple):
     first_information: Array  # and its information.
 
 
-class _Carry(NamedTuple):
-    mean: Vector
-    information: Triangle
-    distance: Array
+class Snapshot(NamedTuple):
+    """All the channels at one time."""
+
+    time: Array
+    samples: Array  # (channels, lanes).
+    precision: Array  # Of each real part's noise; zero where a sample is missing.
+
+
+Update = Callable[[Informed, Snapshot], tuple[Informed, Evidence]]
 
 
 def linearised(function: Callable[[Vector], Array], mean: Vector) -> tuple[Array, Vector]:
@@ -57,18 +60,14 @@ def linearised(function: Callable[[Vector], Array], mean: Vector) -> tuple[Array
     return function(mean), tuple(map(slope, range(len(mean))))
 
 
-def observing(snapshot: Callable[[Vector, Array], Array]) -> Observe:
+def observed(model: Callable[[Vector, Array], Array], mean: Vector, now: Snapshot) -> Evidence:
     """For any function from the mean and the time to the noiseless channels."""
-
-    def observe(mean: Vector, time: Array, sample: Array, precision: Array) -> Evidence:
-        predicted, jacobian = linearised(lambda x: snapshot(x, time), mean)
-        return evidence(jacobian, sample - predicted, precision)
-
-    return observe
+    predicted, jacobian = linearised(lambda x: model(x, now.time), mean)
+    return evidence(jacobian, now.samples - predicted, now.precision)
 
 
 def run(
-    observe: Observe, belief: Belief, times: Array, y: Array, weights: Array, variance: Array
+    update: Update, belief: Belief, times: Array, y: Array, weights: Array, variance: Array
 ) -> tuple[Belief, Step]:
     """Filter `y`, (time, channels, lanes). Returns the last belief, and every step.
 
@@ -78,15 +77,14 @@ def run(
     per_sample = 1 if jnp.iscomplexobj(y) else 0.5
     precision = 2 * per_sample / variance
 
-    def step(carry: _Carry, now: tuple[Array, Array, Array]) -> tuple[_Carry, Step]:
+    def step(prior: Informed, now: tuple[Array, Array, Array]) -> tuple[Informed, Step]:
         time, sample, weight = now
-        new = observe(carry.mean, time, sample, weight * precision)
-        mean, information, distance = inform(carry.mean, carry.information, new)
-        seen = Step(mean, new.score[0] / precision, new.information[0][0] / precision)
-        return _Carry(mean, information, carry.distance + distance), seen
+        posterior, new = update(prior, Snapshot(time, sample, weight * precision))
+        first = (new.score[0] / precision, new.information[0][0] / precision)
+        return posterior, Step(posterior.mean, *first)
 
     start = kalman.from_arrays(belief.mean, belief.information)
-    last, steps = scan(step, _Carry(*start, 0 * belief.log_likelihood), (times, y, weights))
+    last, steps = scan(step, Informed(*start, 0 * belief.log_likelihood), (times, y, weights))
     mean, information = kalman.to_arrays(kalman.Belief(last.mean, last.information))
 
     constant = per_sample * jnp.sum(weights, axis=(0, 1)) * jnp.log(jnp.pi / per_sample * variance)
@@ -148,6 +146,10 @@ def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple
     def snapshot(x: Vector, time: Array) -> Array:
         return rebuild(jnp.concatenate(x))(time).reshape(-1, 1)
 
+    def update(prior: Informed, now: Snapshot) -> tuple[Informed, Evidence]:
+        new = observed(snapshot, prior.mean, now)
+        return inform(prior, new), new
+
     y, weights = jnp.where(present, y, 0), present.astype(float)
-    last, _ = run(observing(snapshot), belief, times, y, weights, variance)
+    last, _ = run(update, belief, times, y, weights, variance)
     return rebuild(last.mean[0]), last.log_likelihood[0]

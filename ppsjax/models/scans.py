@@ -1,10 +1,11 @@
-"""Phase sequences, fading amplitudes and the demodulator of a laser line scanner.
+"""Phase sequences, fading amplitudes and the receiver of a laser line scanner.
 
 Source: Meer, "Phase sequence estimation for laser line-scan imagery in the presence of Rayleigh
 fading", chapters II and IV. Every function takes a `shape` with time last; phases are radians.
 """
 
 import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +147,58 @@ def perturb_amplitude(
 
 
 @own_settings
-def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Array:
+def detector_output(z: ArrayLike, frequency: ArrayLike, dwell: int) -> Array:
+    """The optical detector's output (1), for the modulation 1 + cos(2πf·t) and a beam one pixel
+    wide. Its spectrum (3) has lobes at 0 and ±f, which overlap if a pixel holds few cycles.
+
+    Args:
+        z: The terrain, ρ·exp(jφ), (..., pixels).
+        frequency: Of the modulation, in cycles per sample.
+        dwell: Samples to a pixel.
+
+    Returns:
+        Real samples, (..., pixels · dwell).
+
+    Examples:
+        >>> s = pps.scans.detector_output(np.full(2, np.exp(0.5j)), 0.25, dwell=8)
+        >>> print(np.angle(pps.scans.quadrature_demodulate(s, 0.25, dwell=8)).round(3))
+        [0.5 0.5]
+    """
+    z = widen(z)
+    require_integer("dwell", dwell, 1)
+    require_range("frequency, in cycles per sample,", frequency, 0, 0.5)
+    n = np.arange(z.shape[-1] * dwell, dtype=float)
+    place = np.clip((n + 0.5) / dwell - 0.5, 0, z.shape[-1] - 1)
+    pixel, share = place.astype(int), place % 1
+
+    def under_the_beam(values: Array) -> Array:
+        following = values[..., np.minimum(pixel + 1, z.shape[-1] - 1)]
+        return (1 - share) * values[..., pixel] + share * following
+
+    modulated = under_the_beam(z) * phasor(widen(frequency) * n)
+    return under_the_beam(jnp.abs(z)) + modulated.real
+
+
+def _response(filter: str, frequency: np.ndarray) -> np.ndarray:
+    """Of a low-pass filter that cuts off at a `frequency` of one, less its delay at zero."""
+    from scipy import signal
+
+    if filter == "ideal":
+        return np.heaviside(1 - np.abs(frequency), 0.5) + 0j
+    if not (named := re.fullmatch(r"(butterworth|bessel)-([1-9]\d?)", str(filter))):
+        raise ValueError(
+            f"filter must be integrate, ideal, or like butterworth-2 or bessel-4, not {filter!r}"
+        )
+    order = int(named[2])
+    poles = (signal.besselap(order, "mag") if named[1] == "bessel" else signal.buttap(order))[1]
+    lags = 1j * frequency[:, None] / poles
+    return np.prod(np.exp(-lags) / (1 - lags), axis=-1)
+
+
+@own_settings
+def quadrature_demodulate(
+    s: ArrayLike, frequency: ArrayLike, dwell: int, *, filter: str = "integrate"
+) -> Array:
     """Z_k = (2/T)∫ S(t)·exp(−2πj·f·t) dt over each `dwell` samples: (20). `frequency` is in
     cycles per sample. The image cancels exactly if 2·frequency·dwell is a whole number.
 
@@ -154,6 +206,9 @@ def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Arr
         s: Real samples, (..., samples).
         frequency: Of the modulation, in cycles per sample.
         dwell: Samples to a pixel.
+        filter: In place of the integral, a band-pass filter as wide as the pixel rate, read at
+            each pixel's middle: "ideal", or an analogue one by its order, as in "butterworth-2"
+            or "bessel-4". Its delay is made good, but not its phase distortion.
 
     Returns:
         Complex samples, (..., samples // dwell).
@@ -168,4 +223,8 @@ def quadrature_demodulate(s: ArrayLike, frequency: ArrayLike, dwell: int) -> Arr
     require_range("frequency, in cycles per sample,", frequency, 0, 0.5)
     length = s.shape[-1] // dwell * dwell
     mixed = s[..., :length] * phasor(-widen(frequency) * jnp.arange(length, dtype=float))
-    return 2 * mixed.reshape(*s.shape[:-1], -1, dwell).mean(axis=-1)
+    if filter == "integrate":
+        return 2 * mixed.reshape(*s.shape[:-1], -1, dwell).mean(axis=-1)
+    cycles = np.fft.fftfreq(2 * length)
+    response = _response(filter, 2 * dwell * cycles) * np.exp(1j * np.pi * (dwell - 1) * cycles)
+    return 2 * jnp.fft.ifft(jnp.fft.fft(mixed, 2 * length) * response)[..., :length:dwell]

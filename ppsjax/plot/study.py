@@ -131,7 +131,7 @@ def _draw_outliers(ax: Axes, x: np.ndarray, line: list[Row], style: dict[str, An
 
 
 def example_figure(curves: dict[str, tuple[str, Any, Any]], point: Row) -> Figure:
-    """One trial: the true course of a quantity, and each method's estimate of it."""
+    """One trial: the true track of a quantity, and each method's estimate of it."""
     figure, ((ax,),) = panels(1, 1, (8, 3.4))
     name, truth, _ = next(iter(curves.values()))
     ax.plot(truth, "k", linewidth=1.6, label="truth")

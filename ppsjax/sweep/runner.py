@@ -115,7 +115,7 @@ def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float
 
 
 def _save_example(study: Study, folder: Path) -> None:
-    """example.png: trial 0 of the last point, if the scenario has a course to draw."""
+    """example.png: trial 0 of the last point, if the scenario has a track to draw."""
     from ..plot.study import example_figure
     from ..plot.style import rendered
 

@@ -4,6 +4,7 @@ Equation numbers are those of Ouldali, Sadoudi and Messaoudi.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...engines.information import Evidence, evidence
+from ...engines.information import Evidence, Informed, evidence, inform
 from ...engines.kalman import Vector
 from ...engines.linalg import finite_inverse
 from ...models import basis
@@ -26,7 +27,7 @@ from ...runtime.scanning import LANES, scan
 from ...runtime.tracing import own_settings
 from .. import parameter_filter
 from ..arguments import as_chunk, flatten
-from ..parameter_filter import Belief
+from ..parameter_filter import Belief, Snapshot
 from ..polynomial.judging.covariance import unit_information
 from ..records import Records, blank, scaled_chunk
 from ..status import Status, either, first_fault
@@ -109,9 +110,15 @@ class ArrayEKF(AbstractArrayMethod):
     Algorithm 1 runs it over the snapshots. A step's cost is linear in the number of sensors. To
     stream, call `init` on the first snapshots, then `update`.
 
+    It departs from the paper in five ways. The state holds the direction's sine. The start's
+    direction is polished, and the alias of its frequency is resolved. One `inflation` stands for
+    the five ratios. The noise can be estimated. And with a `window` the filter runs from snapshot
+    0, where Remark 3 starts it at the window's end.
+
     Args:
         window: None starts from the whole record, offline. A number starts from that many
-            snapshots, online as in Remark 3. Either way the filter then runs from snapshot 0.
+            snapshots. They are then filtered too, as in Remark 1, since the start is far from the
+            bound.
         smoothing: As for `JAHOCE`.
         inflation: The paper's μ: one number, or one each for the amplitude, the direction and the
             coefficients.
@@ -230,38 +237,49 @@ class ArrayEKF(AbstractArrayMethod):
         )
 
 
-def _observing(geometry: Geometry, real: bool) -> parameter_filter.Observe:
-    """The measurement A·carrier(phase) at each sensor, linearised."""
+def _algorithm_1(
+    geometry: Geometry, real: bool, predicted: Informed, now: Snapshot
+) -> tuple[Informed, Evidence]:
+    """One snapshot. Step 1 is `ArrayEKF._start`, and step 5 reads the last mean."""
 
-    def phase(x: Vector, time: Array) -> Array:
+    def phase(x: Vector, time: Array) -> Array:  # (10), in cycles.
         sine, *coeffs = x
         return geometry.phase_by_terms(coeffs, sine, time)
 
+    def g(x: Vector, time: Array) -> Array:  # (8) and (9).
+        return x[0] * carrier(phase(x[1:], time), real)
+
+    # Step 2, the update: the innovation (14) and (15) with its Jacobian J, by autodiff,
     if real:
-        return parameter_filter.observing(lambda x, time: x[0] * carrier(phase(x[1:], time), real))
+        innovation = parameter_filter.observed(g, predicted.mean, now)
+    else:
+        innovation = _observed_in_polar_form(phase, predicted.mean, now)
+    # then the gain (13), the state (16) and the covariance (17), in information form.
+    updated = inform(predicted, innovation)
 
-    # Turned back by its predicted phase, a complex sample measures the amplitude with its real part
-    # and all else with its imaginary part. That gives the same sums for a third of the work.
-    def observe(mean: Vector, time: Array, sample: Array, precision: Array) -> Evidence:
-        amplitude = mean[0]
-        cycles, slopes = parameter_filter.linearised(lambda x: phase(x, time), mean[1:])
-        turned = turned_back(sample, phasor(cycles))
-        along = evidence([jnp.ones_like(cycles)], turned.real - amplitude, precision)
-        across = evidence([TAU * amplitude * slope for slope in slopes], turned.imag, precision)
-        return along.beside(across)
+    # Step 3, the prediction: the state is constant, so (18) and (19) pass it on as it is.
+    return updated, innovation
 
-    return observe
+
+def _observed_in_polar_form(phase: Callable[..., Array], mean: Vector, now: Snapshot) -> Evidence:
+    """Turned back by its predicted phase, a complex sample measures the amplitude with its real
+    part and all else with its imaginary part. That gives the same sums for a third of the work."""
+    amplitude = mean[0]
+    cycles, slopes = parameter_filter.linearised(lambda x: phase(x, now.time), mean[1:])
+    turned = turned_back(now.samples, phasor(cycles))
+    along = evidence([jnp.ones_like(cycles)], turned.real - amplitude, now.precision)
+    across = evidence([TAU * amplitude * slope for slope in slopes], turned.imag, now.precision)
+    return along.beside(across)
 
 
 def _advance(
     state: ArrayFilterState, geometry: Geometry, y: Array, weights: Array
 ) -> tuple[ArrayFilterState, ArrayTrace]:
-    """Algorithm 1, on a flat batch. The state is constant, so (18) and (19) do nothing, and each
-    snapshot's (13) to (17) are one step of `parameter_filter.run`."""
+    """Algorithm 1 over these snapshots, on a flat batch."""
     times = (state.count + jnp.arange(y.shape[-1])[:, None]).astype(float)
-    observe = _observing(geometry, state.real)
+    update = functools.partial(_algorithm_1, geometry, state.real)
     belief, steps = parameter_filter.run(
-        observe, state.belief, times, y.T, weights.T, state.variance
+        update, state.belief, times, y.T, weights.T, state.variance
     )
     coherence, locked = _watch_lock(state, steps)
 

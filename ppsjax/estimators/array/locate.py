@@ -19,8 +19,8 @@ from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, phasor, turns, wrap
+from ..polynomial.judging.competitors import has_competitor
 from ..polynomial.judging.covariance import significant
-from ..polynomial.judging.rivals import rivalled
 from ..polynomial.refine import demodulate
 from ..status import Status, first_fault
 from .method import Geometry
@@ -151,7 +151,7 @@ def _plane_wave(z: Array, weights: Array, central: Array, geometry: Geometry, re
     sine_weight = TAU**2 * snr * jnp.sum(mass * (reach[:, None] * swing) ** 2)
 
     # The first-order model steers by the frequency at position 0, and true delays by that at the
-    # centre. The first is assumed, and the difference is counted as doubt.
+    # centre. The first is assumed, and the difference is counted as uncertainty.
     drift = middle * sine * (frequency[-1] - frequency[0]) / (length - 1)
     slope_weight = 1 / (1 / slope_weight + 2 * (sine * drift) ** 2)
     log_ratio = snr * jnp.sum(weights)
@@ -173,9 +173,9 @@ def _choose_alias(plane: _Plane, weights: Array, geometry: Geometry) -> _Choice:
     slopes = plane.slope + lobes
 
     # Each pair's best sine, from its two measurements.
-    pull = plane.slope_weight * frequency * slopes + plane.sine_weight * plane.sine
+    weighted = plane.slope_weight * frequency * slopes + plane.sine_weight * plane.sine
     stiffness = plane.slope_weight * frequency**2 + plane.sine_weight + 1e-30
-    sines = jnp.clip(pull / stiffness, -1, 1)
+    sines = jnp.clip(weighted / stiffness, -1, 1)
 
     # On an uneven array a grating lobe is lower than the main one.
     sensor_mass = jnp.sum(weights, axis=-1)
@@ -197,8 +197,8 @@ def _choose_alias(plane: _Plane, weights: Array, geometry: Geometry) -> _Choice:
     log_odds = scores - scores[lobe, alias]
     same_alias = jnp.arange(len(aliases)) == alias
     same_lobe = jnp.arange(len(lobes))[:, None] == lobe
-    other_alias = rivalled(jnp.where(same_lobe & ~same_alias, log_odds, -jnp.inf), _RISK)
-    other_lobe = rivalled(jnp.where(~same_lobe, log_odds, -jnp.inf), _RISK)
+    other_alias = has_competitor(jnp.where(same_lobe & ~same_alias, log_odds, -jnp.inf), _RISK)
+    other_lobe = has_competitor(jnp.where(~same_lobe, log_odds, -jnp.inf), _RISK)
     ambiguity = first_fault(
         (plane.curved, Status.NOT_PLANE),
         ((other_lobe & ~other_alias) | too_high[alias], Status.SPATIAL_ALIAS),

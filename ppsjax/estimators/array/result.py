@@ -10,11 +10,11 @@ from ...engines.linalg import block_sums
 from ...models import basis
 from ...models.aliasing import PHASE_TOLERANCE, mean_frequency, rounding_error
 from ...models.numerics import abs2, phasor, turned_back, wrap
-from ..polynomial.judging import leftover
+from ..polynomial.judging import residuals
 from ..polynomial.judging.covariance import significant
 from ..polynomial.judging.detection import detected, slow_bonus
 from ..polynomial.judging.explain import explain
-from ..polynomial.judging.lock import doubt
+from ..polynomial.judging.lock import incoherence
 from ..polynomial.result import AbstractFit, with_status
 from ..records import Records
 from ..status import Status, first_fault
@@ -109,16 +109,16 @@ def assess(
         (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
         (candidate.ambiguity == Status.NOT_PLANE, Status.NOT_PLANE),
         (failed | ~found.valid | ~heard, Status.NO_SIGNAL),
-        (jnp.maximum(doubt(base), doubt(by_sensor)) > 1, Status.LOST_LOCK),
+        (jnp.maximum(incoherence(base), incoherence(by_sensor)) > 1, Status.LOST_LOCK),
         (True, candidate.ambiguity),
     )
 
     error = jax.lax.stop_gradient(found.error).reshape(length, sensors).T.ravel()
     variance = jnp.average(abs2(error), weights=record.weights.ravel())
     is_audible = variance > (_ROUNDING * base.amplitude) ** 2
-    alone = ~(is_audible & leftover.has_structure(error, record.weights.ravel()))
+    alone = ~(is_audible & residuals.has_structure(error, record.weights.ravel()))
     departs = _is_uneven(error, phasor(phase), record.weights, variance) | found.fades
-    departs |= leftover.has_colour(error, record.weights.ravel()) | (found.misfit > 1)
+    departs |= residuals.has_colour(error, record.weights.ravel()) | (found.misfit > 1)
     is_followed = (verdict != Status.NO_SIGNAL) & (verdict != Status.LOST_LOCK)
     is_adequate = is_followed & alone & ~(is_audible & departs)
 

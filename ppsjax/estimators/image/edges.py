@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines import grids
-from ...engines.grids import Image, Links
-from ...engines.solvers import conjugate_gradients
+from ...engines.images import grids
+from ...engines.images.grids import Image, Links
+from ...engines.images.solvers import conjugate_gradients
 from ...models.numerics import wrap_angle
 
 _SLOPE_DEVIATION = 3.0  # Pixels. Wider than a blurred step, so that the slope passes under it.
@@ -49,8 +49,8 @@ def _pieces(phase: Image, angle: Image, concentration: Image, slope: Links) -> I
         misfit = jax.tree.map(jnp.subtract, grids.gradient(phase), slope)
         size = jax.tree.map(lambda m: jnp.sqrt(m**2 + _SOFTNESS**2), misfit)
         weights = jax.tree.map(lambda s: strength / s / (1 + heavy * (s / _KNEE) ** 2), size)
-        curvature, pull = data_term(phase, angle, concentration)
-        target = pull - grids.gathered(jax.tree.map(jnp.multiply, weights, misfit))
+        curvature, score = data_term(phase, angle, concentration)
+        target = score - grids.gathered(jax.tree.map(jnp.multiply, weights, misfit))
         diagonal = curvature + grids.gathered(weights, sign=1)
 
         def matrix(x: Image) -> Image:
@@ -66,8 +66,8 @@ def data_term(phase: Image, angle: Image, concentration: Image) -> tuple[Image, 
     """The curvature and slope of a parabola that lies under concentration·cos(angle − phase), and
     touches it at this phase."""
     error = wrap_angle(angle - phase)
-    pull = concentration * jnp.sin(error)
-    return concentration * jnp.sinc(error / jnp.pi), pull
+    score = concentration * jnp.sin(error)
+    return concentration * jnp.sinc(error / jnp.pi), score
 
 
 def relief(
@@ -86,8 +86,8 @@ def relief(
         roughness = grids.local_mean(ripple, held, 4 * _SLOPE_DEVIATION)
         down, right = jnp.gradient(slope)
         bend = grids.local_mean(down**2 + right**2, held, _SLOPE_DEVIATION)
-        doubt = jnp.sqrt(roughness + _BEND_PIXELS**2 * bend + 1e-12)
-        least = jnp.maximum(_LEAST_STEP, _STEP_DEVIATIONS * doubt)
+        uncertainty = jnp.sqrt(roughness + _BEND_PIXELS**2 * bend + 1e-12)
+        least = jnp.maximum(_LEAST_STEP, _STEP_DEVIATIONS * uncertainty)
         return jnp.where(jnp.abs(step - slope) > least, step - slope, 0)
 
     steps = jax.tree.map(steps_of, grids.gradient(pieces), grids.gradient(phase), slope, held)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ...engines.chirplets import noise_level
-from ...engines.grids import Image, blur, gradient
+from ...engines.images.grids import Image, blur, gradient
 from ...models.numerics import abs2, turns, wrap
 
 _WINDOWS = (12, 32)  # The small one follows tight curves; the large one finds fainter fringes.

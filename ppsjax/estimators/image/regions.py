@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...engines import forests, grids
-from ...engines.grids import Links
+from ...engines.images import forests, grids
+from ...engines.images.grids import Links
 
 SMALLEST = 24  # Pixels. Noise leaves no island so large.
 _MOST = 255

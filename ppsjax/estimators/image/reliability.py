@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...engines.grids import Image, blur, local_mean, pairs
+from ...engines.images.grids import Image, blur, local_mean, pairs
 from ...models.numerics import TAU, abs2, magnitude, turned_back, turns
 
 # An angle's concentration grows as |z| for a steady amplitude, and as |z|² for one that fades.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...engines import grids
-from ...engines.grids import Image
-from ...engines.solvers import conjugate_gradients
+from ...engines.images import grids
+from ...engines.images.grids import Image
+from ...engines.images.solvers import conjugate_gradients
 from .edges import data_term
 
 _POWERS = np.array([1.5, 2.0, 2.5, 3.0, 4.0, 6.0])  # From rough ground to a polished lens.
@@ -94,12 +94,12 @@ def smooth(
 
     def improve(coefficients: Image, _: None) -> tuple[Image, Prior]:
         phase = relief + grids.from_cosines(coefficients)
-        curvature, pull = data_term(phase, angle, concentration / mean)
-        pull = grids.to_cosines(pull)
+        curvature, score = data_term(phase, angle, concentration / mean)
+        score = grids.to_cosines(score)
         # One step of the likelihood alone gives the signal in white noise.
         slope = jnp.mean(concentration / mean * jnp.cos(angle - phase))
         prior = _likeliest_prior(
-            _rings(coefficients + pull / slope), 1 / (mean * slope), known, smoothness
+            _rings(coefficients + score / slope), 1 / (mean * slope), known, smoothness
         )
         precision = prior.precision(spectrum) * slope
 
@@ -107,8 +107,8 @@ def smooth(
             return grids.to_cosines(curvature * grids.from_cosines(x)) + precision * x
 
         # The step starts from what even weights would give, so that no stiff term is large.
-        guess = (slope * coefficients + pull) / (slope + precision)
-        target = pull + grids.to_cosines(curvature * grids.from_cosines(coefficients - guess))
+        guess = (slope * coefficients + score) / (slope + precision)
+        target = score + grids.to_cosines(curvature * grids.from_cosines(coefficients - guess))
         target -= precision * guess
         return guess + conjugate_gradients(
             matrix, target, lambda r: r / (slope + precision), _STEPS

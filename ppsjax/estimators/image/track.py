@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...engines import grids
+from ...engines.images import grids
 from ...models.checks import Parameter, parameter, require_positive, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, turns, wrap_angle
@@ -30,7 +30,7 @@ _SMALLEST_SIDE = 8
 _WIDEST_WRAPPED = 4 * np.pi  # A difference of two wrapped phases spans so much.
 _WIDEST_PIXELS = 2**20  # At a time on a GPU: about 500 MB.
 _BRIGHTEST = 4.0  # Times the local RMS amplitude. One glint must not outvote the pixels around it.
-_STEP_DOUBT = 0.12  # Of a step's height: the deviation that a pixel beside it gains.
+_STEP_UNCERTAINTY = 0.12  # Of a step's height: the deviation that a pixel beside it gains.
 _AMPLITUDE_DEVIATION = 2.0  # Pixels, over which speckle is averaged.
 
 
@@ -283,7 +283,7 @@ def _track(given: _Given, denoise: bool) -> PhaseImage:
     if not denoise:
         phase, variance = unwrapped, 1 / (concentration + 3 / jnp.pi**2)
     else:
-        variance += _STEP_DOUBT**2 * grids.gathered(jax.tree.map(jnp.square, steps), sign=1)
+        variance += _STEP_UNCERTAINTY**2 * grids.gathered(jax.tree.map(jnp.square, steps), sign=1)
     if given.variance is None:
         variance += reliability.correlated_variance(z, unwrapped - relief, heard * present)
 

@@ -13,13 +13,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines import forests
-from ...engines.grids import Image, Links, blur, gathered, gradient, laplacian, local_mean, pairs
-from ...engines.solvers import conjugate_gradients, multigrid
+from ...engines.images import forests
+from ...engines.images.grids import (
+    Image,
+    Links,
+    blur,
+    gathered,
+    gradient,
+    laplacian,
+    local_mean,
+    pairs,
+)
+from ...engines.images.solvers import conjugate_gradients, multigrid
 from ...models.numerics import TAU, wrap_angle
 
-_ROUNDS = 6
-_STEPS = 4
+_ROUNDS = 10
+_STEPS = 5
 _SOFTNESS = (6.0, 0.2)  # Radians: the misfit under which the cost is a parabola, first and last.
 _SATURATION = 3.0  # Radians: the misfit that costs half of the most.
 _SLOPE_DEVIATION = 2.0  # Pixels, over which the expected step is averaged.

@@ -29,7 +29,7 @@ _TEMPERATURE = 8.0  # No walk is the truth, so their mean is better than the lik
 _ROUNDS = 3
 
 
-class Course(NamedTuple):
+class Followed(NamedTuple):
     """At each sample."""
 
     frequency: Array
@@ -110,7 +110,7 @@ def _smoothed(readings: _Reading) -> tuple[Array, Array, Array]:
     return mean, covariance - gain @ covariance, log_densities[: shape[0]].sum(1)
 
 
-def follow(z: Array, weights: Array, ridge: Ridge) -> Course:
+def follow(z: Array, weights: Array, ridge: Ridge) -> Followed:
     """The line near a ridge. Each round measures the phase against the last round's."""
     weights, near = weights * ridge.present, 2 * (ridge.window // 32) + 1
 
@@ -123,7 +123,7 @@ def follow(z: Array, weights: Array, ridge: Ridge) -> Course:
         power = weights @ mean_over(near, left) ** 2 / (jnp.sum(weights) + 1e-30)
         return 10 / 9 * power * 3 * near**3 / (2 * near**2 + 1) + 1e-14
 
-    def one_round(phase: Array, _: None) -> tuple[Array, Course]:
+    def one_round(phase: Array, _: None) -> tuple[Array, Followed]:
         turned = turned_back(z, phasor(phase))
         amplitude = magnitude(mean_over(ridge.window, turned))
         slope, noise = jax.lax.stop_gradient(
@@ -139,10 +139,10 @@ def follow(z: Array, weights: Array, ridge: Ridge) -> Course:
         chances = jax.nn.softmax(jax.lax.stop_gradient(scores - costs) / _TEMPERATURE)
         frequency = chances @ means[..., 1]
         variance = chances @ (covariances[..., 1, 1] + (means[..., 1] - frequency) ** 2)
-        course = Course(frequency, variance, amplitude)
-        return jnp.where(ridge.present, chances @ means[..., 0], phase), course
+        track = Followed(frequency, variance, amplitude)
+        return jnp.where(ridge.present, chances @ means[..., 0], phase), track
 
     rough = jnp.cumsum(ridge.frequency)
     rough += unwrapped(turns(mean_over(ridge.window / 2, turned_back(z, phasor(rough)))))
-    courses = jax.lax.scan(one_round, jax.lax.stop_gradient(rough), length=_ROUNDS)[1]
-    return jax.tree.map(lambda x: x[-1], courses)
+    tracks = jax.lax.scan(one_round, jax.lax.stop_gradient(rough), length=_ROUNDS)[1]
+    return jax.tree.map(lambda x: x[-1], tracks)

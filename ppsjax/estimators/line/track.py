@@ -17,7 +17,7 @@ from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from .baseband import Downconverter, Load
 from .ridge import best_ridge
-from .smoother import Course, follow
+from .smoother import Followed, follow
 
 _SHORTEST = 64
 _SEGMENT = 2**15  # Samples at the low rate. Each has its own window and bandwidth,
@@ -111,18 +111,18 @@ def line_in(
     has_data: Array | bool = False
     while True:
         z, weights = mixer.lowered(load, length, first, size)
-        course = _courses(z, weights, (edges - mixer.centre) * mixer.step, known)
+        track = _tracks(z, weights, (edges - mixer.centre) * mixer.step, known)
         is_last, onward = first + size >= count, size - 2 * _OVERLAP
         start, stop = (
             first + _OVERLAP if first else -1,
             count if is_last else first + size - _OVERLAP,
         )
         at = np.maximum(place[(place >= start) & (place < stop)] - first, 0)
-        pieces.append(_between(course, np.minimum(at, count - first - 1)))
+        pieces.append(_between(track, np.minimum(at, count - first - 1)))
         has_data |= jnp.any(weights > 0, axis=-1)
         if is_last:
             break
-        first, known = first + onward, course.frequency[..., onward]
+        first, known = first + onward, track.frequency[..., onward]
 
     frequency, variance, amplitude = (jnp.concatenate(column, axis=-1) for column in zip(*pieces))
     code = first_fault(
@@ -138,27 +138,27 @@ def line_in(
     )
 
 
-def _between(course: Course, at: np.ndarray) -> Course:
+def _between(track: Followed, at: np.ndarray) -> Followed:
     """Its values between samples."""
     below, above = np.floor(at).astype(int), np.ceil(at).astype(int)
-    course = course if is_traced(course) else jax.device_get(course)
+    track = track if is_traced(track) else jax.device_get(track)
     return jax.tree.map(
-        lambda x: x[..., below] + (x[..., above] - x[..., below]) * (at - below), course
+        lambda x: x[..., below] + (x[..., above] - x[..., below]) * (at - below), track
     )
 
 
 @compiled
-def _courses(z: Array, weights: Array, band: Array, known: Array) -> Course:
+def _tracks(z: Array, weights: Array, band: Array, known: Array) -> Followed:
     """Of one segment of each record."""
 
-    def one(record: tuple[Array, Array, Array]) -> Course:
+    def one(record: tuple[Array, Array, Array]) -> Followed:
         z, weights, known = record
         scale = scale_of(z)
         z = shrink(z, scale)
         ridge = best_ridge(jax.lax.stop_gradient(z), weights, band, known)
-        course = follow(z, weights, ridge)
-        course = course._replace(amplitude=course.amplitude * scale)
-        return jax.tree.map(lambda x: jnp.where(ridge.present, x, jnp.nan), course)
+        track = follow(z, weights, ridge)
+        track = track._replace(amplitude=track.amplitude * scale)
+        return jax.tree.map(lambda x: jnp.where(ridge.present, x, jnp.nan), track)
 
     batch = z.shape[:-1]
     records = regroup((z, weights, jnp.broadcast_to(known, batch)), len(batch), (-1,))

@@ -62,7 +62,7 @@ class Cells(NamedTuple):
     phase: Array
     guide: Array  # The leader's phase.
     info: Array
-    pull: Array  # Complex. Its mean is `info` times the envelope.
+    score: Array  # Complex. Its mean is `info` times the envelope.
 
 
 def in_cells(own: Component, window: Window, base: Baseband, guide: Array) -> Cells:
@@ -75,24 +75,24 @@ def in_cells(own: Component, window: Window, base: Baseband, guide: Array) -> Ce
     rows = height * jnp.stack([along, base.across, height * base.info])
     along, across, info = jnp.diff(jnp.cumsum(jnp.pad(rows, ((0, 0), (1, 0))), axis=1)[:, edges])
     envelope = own.level[middle]
-    pull = jax.lax.complex(along + info * envelope, across)
+    score = jax.lax.complex(along + info * envelope, across)
     position = window.extent.position(middle)
-    return Cells(jnp.diff(edges), position, envelope, own.phase[middle], guide[middle], info, pull)
+    return Cells(jnp.diff(edges), position, envelope, own.phase[middle], guide[middle], info, score)
 
 
 def _turned(cells: Cells, turn: Array, envelope: Array) -> Cells:
-    pull = turned_back(cells.pull, phasor(turn))
-    return cells._replace(envelope=envelope, phase=cells.phase + turn, pull=pull)
+    score = turned_back(cells.score, phasor(turn))
+    return cells._replace(envelope=envelope, phase=cells.phase + turn, score=score)
 
 
 def locked_by_unwrapping(cells: Cells, width: Array) -> Cells:
     """The phase turned on to that of the smoothed baseband, with its amplitude as the envelope."""
-    local = curves.moving_mean(cells.pull, width * len(cells.counts) / jnp.sum(cells.counts))
+    local = curves.moving_mean(cells.score, width * len(cells.counts) / jnp.sum(cells.counts))
     return _turned(cells, unwrapped(turns(local)), magnitude(local) / jnp.mean(cells.info))
 
 
 def locked_by_dechirping(cells: Cells, _: Array) -> Cells:
     """The phase turned on to the best linear FM in the baseband. Of two components that beat, it
     follows one."""
-    turn = phase_of(dechirp(cells.pull, DECHIRP_SWEEP), jnp.arange(len(cells.pull), dtype=float))
+    turn = phase_of(dechirp(cells.score, DECHIRP_SWEEP), jnp.arange(len(cells.score), dtype=float))
     return _turned(cells, turn, cells.envelope)

@@ -72,11 +72,11 @@ def _modes(cells: Cells, extent: Stretch, terms: int) -> _Modes:
     infos = curves.with_least_info(jnp.stack([cells.info, cells.info * slope**2]), cells.counts)
     was = infos * jnp.stack([cells.envelope, cells.phase])
     measured = was + jnp.stack(
-        [cells.pull.real - cells.info * cells.envelope, slope * cells.pull.imag]
+        [cells.score.real - cells.info * cells.envelope, slope * cells.score.imag]
     )
-    pulls = jnp.stack([measured, infos * cells.guide, was], axis=1)
+    scores = jnp.stack([measured, infos * cells.guide, was], axis=1)
     in_modes = functools.partial(curves.modes, curves.table(cells.position, terms), extent.length)
-    factors, amounts = jax.vmap(in_modes)(infos, pulls)
+    factors, amounts = jax.vmap(in_modes)(infos, scores)
     return _Modes(factors, amounts[0, 0], amounts[1, 0], amounts[1, 1], amounts[:, 2])
 
 

@@ -147,7 +147,7 @@ def as_parts(
     record: Records, scene: Scene, outcome: Found, components: int, order: int | None
 ) -> Parts:
     """The strongest `components` of the mixture."""
-    mixture, is_contested = outcome
+    mixture, is_ambiguous = outcome
     found = mixture.components
     ranked = jnp.argsort(-jax.lax.stop_gradient(found.energy))[:components]
     kept, laws, (leader, harmonic) = take(
@@ -189,7 +189,7 @@ def as_parts(
     verdict = first_fault(
         (~present[0], Status.NO_SIGNAL),
         (
-            is_contested | jnp.any(unresolved(*jax.lax.stop_gradient((scene, found)))),
+            is_ambiguous | jnp.any(unresolved(*jax.lax.stop_gradient((scene, found)))),
             Status.UNRESOLVED,
         ),
     )

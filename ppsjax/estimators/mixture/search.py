@@ -32,7 +32,7 @@ class Found(NamedTuple):
     """The outcome of a search."""
 
     mixture: Mixture
-    is_contested: Array  # Two components score nearly as well with their tails exchanged.
+    is_ambiguous: Array  # Two components score nearly as well with their tails exchanged.
 
 
 class _Search(NamedTuple):
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     champion: Mixture  # The highest score yet.
     ventures: Array
     pending: Array  # For each move on the agenda.
-    contested: Array  # The same: its outcome scored nearly as well as the mixture.
+    near_ties: Array  # The same: its outcome scored nearly as well as the mixture.
     trials: Array
 
     @property
@@ -165,7 +165,7 @@ def _go_on(
         champion=_either(lead > 0, mixture, state.champion),
         ventures=jnp.where(lead > COMPONENT_PENALTY, 0, state.ventures + has_ventured),
         pending=pending & agenda.applies_to(scene, mixture),
-        contested=state.contested.at[number].set(_competes_with(old, new, trial)),
+        near_ties=state.near_ties.at[number].set(_competes_with(old, new, trial)),
         trials=state.trials + (trial.passes > 0),
     )
 
@@ -183,5 +183,5 @@ def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = 
     end = jax.lax.while_loop(lambda state: jnp.any(state.pending), step, start)
     mixture = _either(end.is_astray, end.champion, end.mixture)
     exchanges = np.isin(agenda.kind, (EXCHANGE, EXCHANGE_FREE))
-    contested = end.contested & exchanges & agenda.applies_to(scene, mixture)
-    return Found(mixture, jnp.any(contested))
+    near_ties = end.near_ties & exchanges & agenda.applies_to(scene, mixture)
+    return Found(mixture, jnp.any(near_ties))

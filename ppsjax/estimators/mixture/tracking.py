@@ -160,9 +160,11 @@ def _track(
         wild = too_wild(error, noise, jnp.ones(()))
         used = present & ~wild
         innovation, impulse = method._weigh(tuple(e * used for e in error), spread, noise)
-        shrink = jnp.array([kalman.column(innovation.shrink, j) for j in range(len(error))])
-        mean = prior.mean + jnp.einsum("c,cki->ki", jnp.array(innovation.pull), cross)
-        covariance = prior.covariance - used * jnp.einsum("cki,cd,dlj->kilj", cross, shrink, cross)
+        precision = jnp.array([kalman.column(innovation.precision, j) for j in range(len(error))])
+        mean = prior.mean + jnp.einsum("c,cki->ki", jnp.array(innovation.score), cross)
+        covariance = prior.covariance - used * jnp.einsum(
+            "cki,cd,dlj->kilj", cross, precision, cross
+        )
 
         ahead = mean @ move.T
         ahead = ahead.at[:, 1:].set(wrap(ahead[:, 1:]))

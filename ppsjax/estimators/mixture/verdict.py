@@ -8,7 +8,7 @@ from ...engines.curves import SMOOTH, Stretch
 from ...models.numerics import abs2
 from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
-from ..polynomial.judging.rivals import likely_twin
+from ..polynomial.judging.competitors import likely_twin
 from .baseband import Baseband
 from .model import NO_LEADER, Component, Scene
 from .moves import separation

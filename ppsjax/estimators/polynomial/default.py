@@ -24,7 +24,7 @@ from ..mixture.strongest import fit_strongest
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
 from .judging.assess import Assessment, assess
-from .judging.contest import Judged
+from .judging.candidates import Judged
 from .judging.slips import SLIP_RISK
 from .method import Candidate
 from .refine import demodulate, maximise_likelihood
@@ -123,7 +123,7 @@ def _fit_plainly(
         candidate = Candidate(*maximise_likelihood(jnp.where(is_constant, 0, start), white))
         fit, adequate = assess(white, candidate, goal.slow_prior, length)
 
-        slips = (best.rival_log_odds > math.log(SLIP_RISK)) & ~is_constant
+        slips = (best.competitor_log_odds > math.log(SLIP_RISK)) & ~is_constant
         code = either(fit.status.code, first_fault((slips, Status.END_SLIP)))
         fit = dataclasses.replace(fit, status=Status(code))
         if isinstance(record.noise, ColouredNoise):

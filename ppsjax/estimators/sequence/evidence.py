@@ -12,6 +12,8 @@ from jaxtyping import Array, Complex, Float
 from ...engines.trellis import forward_backward
 from ...models.numerics import TAU, abs2, magnitude
 
+_NARROWEST = 0.6  # Levels: a Gaussian of a smaller deviation is not sampled faithfully.
+
 
 class Scans(eqx.Module):
     """What a tracker is given: a flat batch at unit scale, zero where a sample is missing."""
@@ -26,7 +28,7 @@ class Scans(eqx.Module):
     def fading(self) -> bool:
         return self.amplitude is None
 
-    def pull(self) -> Complex[Array, "batch time"]:
+    def matched(self) -> Complex[Array, "batch time"]:
         """The likelihood of φ depends only on the part of this vector that lies along φ."""
         if self.amplitude is not None:
             return self.samples * (2 * self.weights * self.amplitude / self.variance)
@@ -50,13 +52,13 @@ def grid(levels: int, dtype: np.dtype) -> Float[np.ndarray, " levels"]:
     return (TAU * (np.arange(levels) - (levels - 1) // 2) / levels).astype(dtype)
 
 
-def log_shape(pull: Array, phases: np.ndarray, fading: bool) -> Array:
-    """log p(z | φ), less what does not depend on φ. `pull` and `phases` broadcast.
+def log_shape(matched: Array, phases: np.ndarray, fading: bool) -> Array:
+    """log p(z | φ), less what does not depend on φ. `matched` and `phases` broadcast.
 
-    With the amplitude known it is the part x of `pull` along φ, as in (31). With a Rayleigh
+    With the amplitude known it is the part x of `matched` along φ, as in (31). With a Rayleigh
     amplitude integrated out it is log(1 + √π·x·exp(x²)·erfc(−x)).
     """
-    x = pull.real * np.cos(phases) + pull.imag * np.sin(phases)
+    x = matched.real * np.cos(phases) + matched.imag * np.sin(phases)
     if not fading:
         return x
     near = jnp.maximum(x, -4)  # Beyond this the terms cancel, and the asymptote takes over.
@@ -64,9 +66,9 @@ def log_shape(pull: Array, phases: np.ndarray, fading: bool) -> Array:
     return near**2 + jnp.log(inside * (2 * near**2 + 3) / (2 * x**2 + 3))
 
 
-def log_ceiling(pull: Array, fading: bool) -> Array:
+def log_ceiling(matched: Array, fading: bool) -> Array:
     """A cheap bound that `log_shape` passes at no phase, even by rounding."""
-    x = jnp.abs(pull.real) + jnp.abs(pull.imag)
+    x = jnp.abs(matched.real) + jnp.abs(matched.imag)
     return (1.01 * x + 4) * x + 1e-3 if fading else x
 
 
@@ -81,24 +83,38 @@ def log_moves(levels: int, step_variance: Array) -> Float[Array, " levels"]:
     return moves - jnp.log(jnp.sum(jnp.exp(moves)))
 
 
-def posterior(pull: Array, fading: bool, levels: int, step_variance: Array) -> tuple[Array, ...]:
-    """Forward-backward on the grid: the mean of exp(jφ) at each sample, the log-likelihood ratio
-    of the walk against independent phases, and each sample's concentration that was held back.
+def on_the_grid(matched: Array, fading: bool, levels: int) -> tuple[Array, Array]:
+    """Each level's likelihood over their mean, with time first; and the concentration held back.
 
-    A likelihood much narrower than the grid would snap to it, so each is widened to 0.6 of a
-    level. The caller gives back what was held.
+    A likelihood much narrower than the grid would snap to it, so each is widened. The caller gives
+    back what was held.
     """
-    phases, spacing = grid(levels, step_variance.dtype), TAU / levels
-    sharpest = 1 / (0.6 * spacing) ** 2
-    concentration = 2 * abs2(pull) if fading else magnitude(pull)
+    concentration = 2 * abs2(matched) if fading else magnitude(matched)
+    sharpest = (levels / (TAU * _NARROWEST)) ** 2
     kept = sharpest / jnp.maximum(concentration, sharpest)
-    pull = pull * (jnp.sqrt(kept) if fading else kept)
-    likelihoods = levels * jax.nn.softmax(log_shape(pull.T[..., None], phases, fading), axis=-1)
-    # Sampling a Gaussian narrower than the grid loses its variance, so those steps hop one level.
-    hop = jnp.minimum(step_variance / spacing**2, 0.5)
-    reach = np.abs(np.rint(phases / spacing))
-    hops = jnp.log(jnp.where(reach == 0, 1 - hop, jnp.where(reach == 1, hop / 2, 0)) + 1e-35)
-    moves = jnp.where(step_variance * sharpest < 1, hops, log_moves(levels, step_variance))
-    probabilities, log_ratio = forward_backward(likelihoods, moves)
-    resultant = jax.lax.complex(probabilities @ np.cos(phases), probabilities @ np.sin(phases))
-    return resultant.T, log_ratio, concentration * (1 - kept)
+    matched = jnp.moveaxis(matched * (jnp.sqrt(kept) if fading else kept), -1, 0)
+    shapes = log_shape(matched[..., None], grid(levels, kept.dtype), fading)
+    return levels * jax.nn.softmax(shapes, axis=-1), concentration * (1 - kept)
+
+
+def true_moves(levels: int, step_variance: Array) -> Array:
+    """`log_moves`, but with the right variance even for steps narrower than the grid."""
+    hop = step_variance * (levels / TAU) ** 2
+    reach = np.abs(np.arange(levels) - (levels - 1) // 2)
+    hops = jnp.where(reach == 0, 1 - hop, jnp.where(reach == 1, hop / 2, 0))
+    is_narrow = hop < _NARROWEST**2
+    return jnp.where(is_narrow, jnp.log(jnp.abs(hops) + 1e-35), log_moves(levels, step_variance))
+
+
+def mean_phasor(probabilities: Float[Array, "time trials levels"]) -> Complex[Array, "trials time"]:
+    """E exp(jφ)."""
+    phases = grid(probabilities.shape[-1], probabilities.dtype)
+    return jax.lax.complex(probabilities @ np.cos(phases), probabilities @ np.sin(phases)).T
+
+
+def posterior(matched: Array, fading: bool, levels: int, step_variance: Array) -> tuple[Array, ...]:
+    """Forward-backward on the grid: the mean of exp(jφ) at each sample, the log-likelihood ratio
+    of the walk against independent phases, and each sample's concentration that was held back."""
+    likelihoods, held = on_the_grid(matched, fading, levels)
+    probabilities, log_ratio = forward_backward(likelihoods, true_moves(levels, step_variance))
+    return mean_phasor(probabilities), log_ratio, held

@@ -51,8 +51,8 @@ def _likely_snr(z: Array, weights: Array, step_variance: Array) -> Array:
     decibels, ones = _SNRS_DB.astype(weights.dtype), jnp.ones_like(weights[:, :1])
 
     def evidence(snr: Array) -> Array:
-        pull = Scans(z, weights, None, ones * snr / (1 + snr), ones / (1 + snr)).pull()
-        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], pull, 32)
+        matched = Scans(z, weights, None, ones * snr / (1 + snr), ones / (1 + snr)).matched()
+        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], matched, 32)
 
     chances = jax.nn.softmax(jax.lax.map(evidence, 10 ** (decibels / 10)), axis=0)
     return 10 ** (decibels @ chances / 10)[:, None]

@@ -20,6 +20,7 @@ class Followed(NamedTuple):
     std: Array | None = None
     log_likelihood: Array | None = None
     ambiguous: Array | None = None
+    amplitude: Array | None = None
 
 
 class Track(Summarised):
@@ -34,15 +35,17 @@ class Track(Summarised):
     phase: Float[Array, "*batch samples"]
     """Radians, from −π to π."""
     std: Float[Array, "*batch samples"] | None
-    """`PhaseSmoother`: the posterior's circular standard deviation, √(−2·log|E exp(jφ)|)."""
+    """The smoothers: the posterior's circular standard deviation, √(−2·log|E exp(jφ)|)."""
     log_likelihood: Float[Array, "*batch"] | None
-    """`PhaseSmoother`: the log marginal likelihood, to train on."""
+    """The smoothers: the log marginal likelihood, to train on."""
     ambiguous: Int[Array, "*batch"] | None
     """`Viterbi`: how many survivors disagreed with a decision when it was made, summed."""
     noise_variance: Float[Array, "*batch"]
     """E|w|², as given or estimated."""
     status: Status
     """What became of each scan."""
+    amplitude: Float[Array, "*batch samples"] | None = None
+    """`JointSmoother`: the amplitude's posterior mean."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

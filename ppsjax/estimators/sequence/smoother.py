@@ -43,31 +43,38 @@ class PhaseSmoother(AbstractTracker):
     ) -> None:
         self.step_variance = parameter(step_variance)
         self.levels = whole(levels)
-        if levels is not None:
-            levels = require_integer("levels", levels, 8, 2048)
-        elif is_traced(step_variance) or np.ndim(step_variance) or not (step_variance or 0) > 0:  # type: ignore[arg-type]
-            levels = 128
-        else:
-            levels = 16 * math.ceil(min(max(TAU / 4 / math.sqrt(self.step_variance), 2), 32))
-        self._levels = levels
+        self._levels = levels_for(step_variance, levels)
 
     def track(self, scans: Scans) -> Followed:
-        pull = scans.pull()
-        step_variance = jnp.asarray(self.step_variance, pull.real.dtype)
+        matched = scans.matched()
+        step_variance = jnp.asarray(self.step_variance, matched.real.dtype)
 
         @jax.checkpoint  # A gradient is quicker if it repeats a piece than if it stores them all.
-        def smooth(pull: Array) -> tuple[Array, ...]:
-            return posterior(pull, scans.fading, self._levels, step_variance)
+        def smooth(matched: Array) -> tuple[Array, ...]:
+            return posterior(matched, scans.fading, self._levels, step_variance)
 
-        most = max(16, 2**19 // (self._levels * pull.shape[1]))
-        resultant, log_ratio, held = in_pieces(smooth, pull, most)
-        tiny = jnp.finfo(step_variance.dtype).eps
-        mean = TAU * turns(resultant)
-        variance = -jnp.log(jnp.clip(abs2(resultant), tiny, 1 - tiny))
-        # Give back the concentration that the grid could not hold, as a product of Gaussians.
-        share = held * variance / (1 + held * variance)
-        return Followed(
-            phase=wrap_angle(mean + share * wrap_angle(TAU * turns(pull) - mean)),
-            std=jnp.sqrt(variance / (1 + held * variance)),
-            log_likelihood=scans.log_marginal() + log_ratio,
-        )
+        most = max(16, 2**19 // (self._levels * matched.shape[1]))
+        return summarised(scans, *in_pieces(smooth, matched, most))
+
+
+def levels_for(step_variance: float | Parameter | None, levels: int | None = None) -> int:
+    """Those given, or four to a step's standard deviation."""
+    if levels is not None:
+        return require_integer("levels", levels, 8, 2048)
+    if is_traced(step_variance) or np.ndim(step_variance) or not (step_variance or 0) > 0:  # type: ignore[arg-type]
+        return 128
+    return 16 * math.ceil(min(max(TAU / 4 / math.sqrt(step_variance or 0), 2), 32))
+
+
+def summarised(scans: Scans, resultant: Array, log_ratio: Array, held: Array) -> Followed:
+    """From what `posterior` gives."""
+    tiny = jnp.finfo(held.dtype).eps
+    mean = TAU * turns(resultant)
+    variance = -jnp.log(jnp.clip(abs2(resultant), tiny, 1 - tiny))
+    # Give back the concentration that the grid could not hold, as a product of Gaussians.
+    share = held * variance / (1 + held * variance)
+    return Followed(
+        phase=wrap_angle(mean + share * wrap_angle(TAU * turns(scans.matched()) - mean)),
+        std=jnp.sqrt(variance / (1 + held * variance)),
+        log_likelihood=scans.log_marginal() + log_ratio,
+    )

@@ -46,11 +46,11 @@ def track_phase(
     Args:
         z: Complex scans, (..., samples). Complex64 is tracked in float32. NaN and exact zeros are
             missing, and are bridged by the prior, as are samples of zero amplitude.
-        method: `Viterbi`, `PhaseSmoother` or `PLL`.
+        method: `Viterbi`, `PhaseSmoother`, `JointSmoother` or `PLL`.
         amplitude: $A_k$, for each sample or for all. If left out it is taken as Rayleigh, and
             integrated out.
         noise: A `GaussianNoise`, estimated for each scan if left out.
-        weights: How far to trust each sample, for `PhaseSmoother`.
+        weights: How far to trust each sample, for the smoothers.
 
     Returns:
         A `Track` with the shape of `z`. For an image, `track_image` does far better.
@@ -146,6 +146,8 @@ def _run(given: _Given, method: AbstractTracker) -> Track:
     if found.log_likelihood is not None:
         rescaling = 2 * jnp.sum(scans.weights, axis=-1) * jnp.log(scale)
         found = found._replace(log_likelihood=found.log_likelihood - rescaling)
+    if found.amplitude is not None:
+        found = found._replace(amplitude=found.amplitude * scale[:, None])
     variance = scans.variance[:, 0] * scale * scale
     found, variance = jax.vmap(blank)((found, variance), fault != Status.OK)
     return Track(**found._asdict(), noise_variance=variance, status=Status(either(fault, verdict)))

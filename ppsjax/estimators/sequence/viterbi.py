@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...engines import survivors
-from ...engines.trellis import Emission, best_path
+from ...engines.trellis import Emission, Metrics, Table, best_level, best_path, relative
 from ...models.checks import Parameter, parameter, require_integer, require_positive, whole
 from ...models.noise import AbstractNoise, require_noise
 from ...models.scan_theory import predicted_mse
@@ -20,6 +20,20 @@ from ...runtime.tracing import own_settings
 from ..arguments import as_chunk, flatten, require_broadcast
 from .evidence import Scans, grid, log_ceiling, log_moves, log_shape
 from .method import AbstractTracker, Followed
+
+
+def step(arrivals: Metrics, sample_scores: Metrics, moves: Table) -> survivors.Extended:
+    """The recursion, for one sample. `arrivals` is the best metric that reaches each level.
+
+    With few levels, `survivors` and `trellis` run these same lines in forms that vectorise better.
+    """
+    metrics = relative(arrivals + sample_scores)  # Γ of (31), less a constant.
+    options = metrics[:, None] + moves.T[..., None]  # (32) and (33): (from, to, trials).
+    return survivors.Extended(
+        arrivals=jnp.max(options, axis=0),  # (34): one path into each level survives,
+        sources=best_level(options),  # and remembers where it came from.
+        best=best_level(metrics),
+    )
 
 
 class ViterbiState(eqx.Module):
@@ -47,6 +61,9 @@ class Viterbi(AbstractTracker):
     It maximises $\sum_k 2A_k\,\mathrm{Re}(z_k e^{-j\phi_k})/\sigma^2 + \log p(\phi_k \mid
     \phi_{k-1})$. The path is piecewise constant in the data, so its derivative is zero: to train
     through a tracker, use `PhaseSmoother`.
+
+    It departs from the thesis in what may be left out: without an amplitude a Rayleigh one is
+    integrated out, the noise can be estimated, and missing samples are bridged by the prior.
 
     Args:
         levels: How many phases: the thesis's M.
@@ -78,9 +95,9 @@ class Viterbi(AbstractTracker):
 
     def _sample_scores(self, fading: bool) -> Emission:
         def scores(parts: tuple[Array, Array]) -> Array:
-            pull = jax.lax.complex(*parts)
+            matched = jax.lax.complex(*parts)
             phases = grid(self.levels, parts[0].dtype)[:, None]
-            return log_shape(pull, phases, fading) - log_ceiling(pull, fading)
+            return log_shape(matched, phases, fading) - log_ceiling(matched, fading)
 
         return scores
 
@@ -88,11 +105,11 @@ class Viterbi(AbstractTracker):
         """(14) and (16)."""
         return log_moves(self.levels, jax.lax.stop_gradient(jnp.asarray(self.step_variance, dtype)))
 
-    def _forward(self, pull: Array, fading: bool, metrics: Array) -> survivors.Forward:
-        """(32) to (34): at each sample, keep the best path into every level."""
-        parts = (pull.real.T, pull.imag.T)
+    def _forward(self, matched: Array, fading: bool, metrics: Array) -> survivors.Forward:
+        """`step` at each sample."""
+        parts = (matched.real.T, matched.imag.T)
         moves = self._moves(metrics.dtype)
-        return survivors.forward(self._sample_scores(fading), parts, moves, metrics)
+        return survivors.forward(step, self._sample_scores(fading), parts, moves, metrics)
 
     def _phases(self, levels: Array, dtype: np.dtype) -> Array:
         first, second = grid(self.levels, dtype)[:2]
@@ -100,43 +117,43 @@ class Viterbi(AbstractTracker):
         return (levels.astype(jnp.int32) - middle).astype(dtype) * (2 * math.pi / self.levels)
 
     def track(self, scans: Scans) -> Followed:
-        pull = jax.lax.stop_gradient(scans.pull())
-        if self.lag is None or self.lag >= pull.shape[1]:
+        matched = jax.lax.stop_gradient(scans.matched())
+        if self.lag is None or self.lag >= matched.shape[1]:
             return Followed(
-                self._whole_record(pull, scans.fading), ambiguous=jnp.zeros(len(pull), int)
+                self._whole_record(matched, scans.fading), ambiguous=jnp.zeros(len(matched), int)
             )
 
-        def at_a_lag(pull: Array) -> Followed:
-            start = self._empty(jnp.ones(len(pull), pull.real.dtype), None)
-            state, decided = self._advance(start, pull, scans.fading)
+        def at_a_lag(matched: Array) -> Followed:
+            start = self._empty(jnp.ones(len(matched), matched.real.dtype), None)
+            state, decided = self._advance(start, matched, scans.fading)
             rest = self.flush(state).astype(decided.dtype)
             return Followed(jnp.hstack([decided[:, self.lag :], rest]), ambiguous=state.ambiguous)
 
-        return survivors.over_trials(at_a_lag, pull, self.levels, lagged=True)
+        return survivors.over_trials(at_a_lag, matched, self.levels, lagged=True)
 
-    def _whole_record(self, pull: Array, fading: bool) -> Array:
-        dtype = pull.real.dtype
+    def _whole_record(self, matched: Array, fading: bool) -> Array:
+        dtype = matched.real.dtype
 
-        def by_pointers(pull: Array) -> Array:
-            done = self._forward(pull, fading, jnp.zeros((self.levels, len(pull)), dtype))
+        def by_pointers(matched: Array) -> Array:
+            done = self._forward(matched, fading, jnp.zeros((self.levels, len(matched)), dtype))
             return self._phases(survivors.trace_back(done.pointers, done.arrivals).T, dtype)
 
-        def by_metrics(pull: Array) -> Array:
-            parts = (pull.real.T, pull.imag.T)
+        def by_metrics(matched: Array) -> Array:
+            parts = (matched.real.T, matched.imag.T)
             path = best_path(self._sample_scores(fading), parts, self._moves(dtype))
             return self._phases(path.T, dtype)
 
         search = by_pointers if self.levels <= survivors.FEWEST_LEVELS else by_metrics
-        return survivors.over_trials(search, pull, self.levels)
+        return survivors.over_trials(search, matched, self.levels)
 
     def _advance(
-        self, state: ViterbiState, pull: Array, fading: bool
+        self, state: ViterbiState, matched: Array, fading: bool
     ) -> tuple[ViterbiState, Array]:
         """Take in a chunk, and decide the sample `lag` before each of its own."""
         assert self.lag is not None
-        length = pull.shape[1]
-        dtype = pull.real.dtype
-        done = self._forward(pull, fading, state.metrics.T.astype(dtype))
+        length = matched.shape[1]
+        dtype = matched.real.dtype
+        done = self._forward(matched, fading, state.metrics.T.astype(dtype))
         pointers = [jnp.concatenate([old.T, new]) for old, new in zip(state.paths, done.pointers)]
         decisions, dissent = survivors.decide_at_lag(pointers, done.best, self.levels)
 
@@ -244,4 +261,4 @@ def _update(
         power=(power / unit**2).astype(dtype),
         variance=jnp.ones_like(unit, dtype),
     )
-    return regroup(method._advance(state, scans.pull(), scans.fading), 1, batch)
+    return regroup(method._advance(state, scans.matched(), scans.fading), 1, batch)

@@ -121,7 +121,7 @@ def _timing(column: Column, table: Table, rate_known: bool) -> Timing:
             raise ReadError(f"{problem}: give --rate if they are only rounded") from None
         warnings.warn(f"{problem}, but are taken to be", stacklevel=2)
         return Timing()
-    return Timing(unit and times.simplest(1 / (grid.step * unit), grid.doubt), grid.places)
+    return Timing(unit and times.simplest(1 / (grid.step * unit), grid.uncertainty), grid.places)
 
 
 def _counting(column: Column) -> Timing:

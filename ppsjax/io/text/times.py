@@ -60,7 +60,7 @@ class Grid(NamedTuple):
     """Even times, with some rows perhaps left out."""
 
     step: float
-    doubt: float  # The relative error that the times' rounding allows in `step`.
+    uncertainty: float  # The relative error that the times' rounding allows in `step`.
     places: np.ndarray | None  # Each row's sample number, if rows are missing.
 
 
@@ -100,10 +100,10 @@ def even_grid(column: np.ndarray) -> Grid:
     raise Uneven(int(known[1 + np.argmax(np.abs(gaps - usual))]))
 
 
-def simplest(rate: float, doubt: float) -> float:
+def simplest(rate: float, uncertainty: float) -> float:
     """The rate with the fewest digits that rounded times allow: 44,100 for 44,100.003."""
     for digits in range(1, 12):
         rounded = float(f"{rate:.{digits}g}")
-        if abs(rounded - rate) <= doubt * rate:
+        if abs(rounded - rate) <= uncertainty * rate:
             return rounded
     return float(f"{rate:.12g}")

@@ -22,11 +22,11 @@ from ...records import Records
 from ...status import Status, either, first_fault
 from ..method import Candidate
 from ..result import Fit, with_status
-from . import leftover
+from . import residuals
+from .competitors import likely_twin
 from .detection import detected, slow_bonus
 from .explain import Explanation, explain
-from .lock import doubt
-from .rivals import likely_twin
+from .lock import incoherence
 from .wander import MODES, PHASE_WALK, wander
 
 _WANDER_BLOCKS = 64
@@ -79,22 +79,22 @@ def assess(
 
     base, fixed, error = jax.lax.stop_gradient((found.base, coeffs, found.error))
     log_odds = slow_bonus(fixed, first, last) * slow_prior
-    heard = detected(leftover.local_log_ratio(base), order, span, log_odds)
+    heard = detected(residuals.local_log_ratio(base), order, span, log_odds)
     verdict = first_fault(
         (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
         (failed | ~found.valid | ~heard, Status.NO_SIGNAL),
-        (doubt(base, length) > 1, Status.LOST_LOCK),
+        (incoherence(base, length) > 1, Status.LOST_LOCK),
         (likely_twin(base, order, span, log_odds), Status.LIKELY_TWIN),
     )
     if candidate.fault is not None:
         verdict = either(candidate.fault, verdict)
 
-    # What rounding leaves of a noiseless record is not white, but it is no company either.
+    # What rounding leaves of a noiseless record is not white, but it is no interference either.
     weights = jax.lax.stop_gradient(found.noise_base.weights)
     audible = base.variance > (_rounding(fixed, last) * base.amplitude) ** 2
-    alone = ~(audible & leftover.has_structure(error, weights))
-    coloured = leftover.has_colour(error, weights)
-    offset = leftover.has_offset(error, weights) & (order >= 2)
+    alone = ~(audible & residuals.has_structure(error, weights))
+    coloured = residuals.has_colour(error, weights)
+    offset = residuals.has_offset(error, weights) & (order >= 2)
     followed = (verdict != Status.NO_SIGNAL) & (verdict != Status.LOST_LOCK)
     departs = coloured | offset | (found.misfit > 1) | found.fades
     adequate = followed & alone & ~(audible & departs)

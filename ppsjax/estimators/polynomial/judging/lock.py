@@ -20,7 +20,7 @@ _LEAST_STEADINESS = 0.7  # The log of a factor of two.
 _HIDING_SIGMAS = 6.0  # In the same units: about three deviations at the SNRs where it counts.
 
 
-def doubt(base: Baseband, length: ArrayLike | None = None) -> Array:
+def incoherence(base: Baseband, length: ArrayLike | None = None) -> Array:
     """The evidence of lost lock: above 1 the fit is not `ok`, and above 1/2 a search goes on.
 
     Samples from `length` on are padding.

@@ -30,7 +30,7 @@ class Neighbourhood(NamedTuple):
     """A fit among its end-slipped neighbours."""
 
     coeffs: Float[Array, " terms"]  # The likeliest of them.
-    rival_log_odds: Array  # Of the likeliest that is an outlier from it.
+    competitor_log_odds: Array  # Of the likeliest that is an outlier from it.
 
 
 def could_slip(whole_snr: Array, order: int) -> Array:
@@ -67,6 +67,6 @@ def weigh_slips(
 
     best = jnp.argmax(powers)
     apart = jnp.max(jnp.abs((found - found[best])[:, 1:] @ design[:, 1:].T), axis=-1) > 0.45
-    rival = jnp.max(jnp.where(apart, powers, 0))
-    log_odds = (rival - powers[best]) / (base.variance * total(base.weights))
+    competitor = jnp.max(jnp.where(apart, powers, 0))
+    log_odds = (competitor - powers[best]) / (base.variance * total(base.weights))
     return Neighbourhood(coeffs + basis.from_legendre(found[best].astype(float), length), log_odds)

@@ -17,7 +17,14 @@ _LATER = 0.11  # The second time, as a share of the length, at which O'Shea's va
 _LAG_SHARE = 0.6  # Of the HAF's best lag. The CPF needs the samples that longer lags would use up.
 _STEEPEST = 3.0  # The rate is looked for up to this over the length.
 _GRID = 24  # Rounding k² to N/24 costs at most a sixteenth of a cycle at that rate.
-_LAG_SCALES = (1.0, 0.85, 0.7, 1.15)  # The lag sets of the product, relative to the first.
+_LAG_SCALES = (
+    1.0,
+    0.85,
+    0.7,
+    1.15,
+    0.92,
+    0.77,
+)  # The lag sets of the product, relative to the first.
 
 
 def _frequency_rate(
@@ -68,6 +75,12 @@ def _lag(order: int, length: int) -> int:
     return max(1, round(_LAG_SHARE * length / order))
 
 
+def _spread(lag: int, count: int) -> list[int]:
+    """Unequal lags with this mean. Equal ones would square a sample, and so double its noise."""
+    step = round(lag / (6 * max(count - 1, 1)))
+    return [lag + step * (2 * k - count + 1) for k in range(count)]
+
+
 class CPF(AbstractPeeling):
     r"""The cubic phase function (CPF), $\sum_k y_{n+k}\,y_{n-k}\,e^{-j\Omega k^2}$.
 
@@ -89,7 +102,7 @@ class CPF(AbstractPeeling):
 
 
 class ProductCPFHAF(AbstractPeeling):
-    """The product CPF-HAF: `CPF` after four sets of lag products, with the four functions scaled
+    """The product CPF-HAF: `CPF` after several sets of lag products, with the functions scaled
     to peak together and multiplied. That lowers the threshold above order 3; up to order 3 it is
     `CPF`.
 
@@ -106,4 +119,4 @@ class ProductCPFHAF(AbstractPeeling):
         # Lags of one parity keep the sets centred on the same sample.
         lags = sorted({max(lag + 2 * round(lag * (s - 1) / 2), 2 - lag % 2) for s in _LAG_SCALES})
         lags = [lag, *(other for other in lags if other != lag)] if order > 3 else [lag]
-        return _top_by_cpf(z, order, [[each] * (order - 3) for each in lags])
+        return _top_by_cpf(z, order, [_spread(each, order - 3) for each in lags])

@@ -141,7 +141,7 @@ def _continued(coeffs: Array, costs: Array, phases: Array, seen: int) -> _Answer
         posterior = kalman.correct(prior, (kalman.column(prior.covariance, 0),), innovation)
         predicted = kalman.predict(posterior, transition)
         predicted = predicted._replace(mean=tuple(map(wrap, predicted.mean)))
-        return _Survivors(predicted, survivors.cost + innovation.pull[0] * error), None
+        return _Survivors(predicted, survivors.cost + innovation.score[0] * error), None
 
     belief = kalman.from_arrays(wrap(coeffs), basis.unit_covariance(order, seen, seen))
     last, _ = scan(step, _Survivors(belief, costs), phases.T)

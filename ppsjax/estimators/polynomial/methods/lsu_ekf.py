@@ -48,6 +48,10 @@ class LSUEKF(AbstractFilter):
     The state $X$ holds the phase $\theta$ and its derivatives, and the measurement is
     $h(X) = A\,e^{2\pi j\theta}$. It streams: see `init` and `update`.
 
+    It departs from the paper in these ways. The window is unwrapped by a K-best search at any
+    length, and its answer is polished. The first covariance is then the Cramér-Rao bound, not
+    (27). The amplitude and the noise come from the window. And (17) predicts $h(X')$, not $HX'$.
+
     Args:
         hypotheses: How many of the search's survivors to filter; the likeliest is kept. That moves
             the threshold from the window's twin floor towards the whole record's.

@@ -60,15 +60,15 @@ def merge(noise: ImpulsiveNoise, quiet: Innovation, loud: Innovation) -> tuple[I
     impulse = jnp.where(log_loud > log_quiet, 1, lesser_odds) / (1 + lesser_odds)
     log_density = jnp.maximum(log_quiet, log_loud) + logarithm(1 + lesser_odds)
 
-    gap = [b - a for a, b in zip(quiet.pull, loud.pull)]
-    pull = tuple(a + impulse * difference for a, difference in zip(quiet.pull, gap))
+    gap = [b - a for a, b in zip(quiet.score, loud.score)]
+    score = tuple(a + impulse * difference for a, difference in zip(quiet.score, gap))
 
-    def shrink(i: int, j: int) -> Array:
-        mixed = (1 - impulse) * quiet.shrink[i][j] + impulse * loud.shrink[i][j]
+    def precision(i: int, j: int) -> Array:
+        mixed = (1 - impulse) * quiet.precision[i][j] + impulse * loud.precision[i][j]
         # The spread of the two means. The paper prints it outside the weighted sum.
         return mixed - impulse * (1 - impulse) * gap[i] * gap[j]
 
-    return Innovation(pull, kalman.symmetric(len(gap), shrink), log_density), impulse
+    return Innovation(score, kalman.symmetric(len(gap), precision), log_density), impulse
 
 
 class AbstractAmplitudeFilter(AbstractFilter):
@@ -211,14 +211,14 @@ class AbstractSingleFilter(AbstractAmplitudeFilter):
         if self.impulses == "ignore":
             return kalman.weigh(error, spread, noise.power / len(error)), jnp.zeros_like(error[0])
         quiet = noise.variance if isinstance(noise, ImpulsiveNoise) else noise.power
-        pull, shrink, log_density = kalman.weigh(error, spread, quiet / len(error))
-        excess = jnp.maximum(kalman.dot(pull, error) / self.threshold**2, 1)
+        score, precision, log_density = kalman.weigh(error, spread, quiet / len(error))
+        excess = jnp.maximum(kalman.dot(score, error) / self.threshold**2, 1)
         impulse = (excess > 1).astype(excess.dtype)
         if self.impulses == "clip":
-            pull = tuple(part / jnp.sqrt(excess) for part in pull)
+            score = tuple(part / jnp.sqrt(excess) for part in score)
         else:
-            pull, shrink = jax.tree.map(lambda part: part * (1 - impulse), (pull, shrink))
-        return Innovation(pull, shrink, log_density), impulse
+            score, precision = jax.tree.map(lambda part: part * (1 - impulse), (score, precision))
+        return Innovation(score, precision, log_density), impulse
 
 
 class PUKF(AbstractParallelFilter):
@@ -227,6 +227,10 @@ class PUKF(AbstractParallelFilter):
     Each sample updates one unscented filter for each Gaussian of the noise, and the two are merged
     with weights $\alpha_j \propto \lambda_j\,N(e;\,S + \sigma_j^2)$. It streams: see `init` and
     `update`. For several components at once, see `pps.track_components`.
+
+    It departs from the paper in these ways. It starts from the data, and can estimate the noise.
+    It takes complex samples too. The spread of the two means is inside the weighted sum. And it
+    skips a sample whose squared innovation is over 200 times the impulses' variance plus A².
 
     Args:
         amplitude_step_variance: Of the amplitude's random walk, in the samples' unit squared.

@@ -16,7 +16,7 @@ from ....runtime.batching import choose, in_pieces
 from ....runtime.escalation import Widths, escalate
 from ...records import Records
 from ...status import Status
-from ..judging.contest import Judged, judge, unjudged
+from ..judging.candidates import Judged, judge, unjudged
 from . import beam, dechirp, ridge, windows
 from .unwrapping import LONGEST_WINDOW
 from .windows import Searched
@@ -146,12 +146,12 @@ def search_deeply(
         agrees = (jnp.abs(new.score - best.score) < _AGREEMENT) & ~is_again
         settled = (new.plausible & agrees) | (new.convincing & better)
 
-        # A near miss by another search is a rival too.
+        # A near miss by another search is a competitor too.
         winner = choose(better, new, best)
         gap = -jnp.abs(new.score - best.score)
-        rival = _is_slip(new.coeffs - best.coeffs, data) & ~is_again
-        log_odds = jnp.maximum(winner.rival_log_odds, jnp.where(rival, gap, -jnp.inf))
-        return winner._replace(rival_log_odds=log_odds), settled
+        competitor = _is_slip(new.coeffs - best.coeffs, data) & ~is_again
+        log_odds = jnp.maximum(winner.competitor_log_odds, jnp.where(competitor, gap, -jnp.inf))
+        return winner._replace(competitor_log_odds=log_odds), settled
 
     length = data.z.shape[-1]
     widths = Widths(min(8, 2**13 // length), min(4096, 2**18 // length))

@@ -25,7 +25,7 @@ from ...arguments import as_chunk, as_parameters, as_samples, flatten, require_b
 from ...records import Records, prepare, scaled_chunk
 from ..judging.baseband import baseband
 from ..judging.detection import detected
-from ..judging.lock import doubt
+from ..judging.lock import incoherence
 from ..limits import require_length
 from ..method import AbstractMethod, Candidate
 from ..refine import waveform
@@ -179,7 +179,7 @@ def _reviewed(order: int, head: Records, start: Start) -> tuple[Lanes, Array]:
     limited = scaled(head.limiter(), head.samples)
     bases = jax.vmap(lambda wave: baseband(limited, wave, head.weights))(waves)
     found = detected(bases.log_ratio, order, jnp.asarray(head.length, float))
-    followed = found & ~(jax.vmap(doubt)(bases) > 1)
+    followed = found & ~(jax.vmap(incoherence)(bases) > 1)
     lanes = Lanes(
         start.mean,
         start.covariance,

@@ -9,8 +9,8 @@ from ....engines.linalg import pad_to
 from ....engines.twins import periodic_twins, powers_of
 from ....models.numerics import abs2
 from ...status import Status, first_fault
+from ..judging.competitors import FAINT_MARGIN, TWIN_RISK, has_competitor, has_twins
 from ..judging.detection import detected
-from ..judging.rivals import FAINT_MARGIN, TWIN_RISK, has_twins, rivalled
 
 PERIOD = 120  # The near twins repeat after 2, 3, 4, 5, 6, 8 or 12 samples.
 
@@ -33,7 +33,7 @@ class Tally(NamedTuple):
         return Tally(jnp.roll(folded, first % PERIOD, axis=-1), mass, power)
 
     def verdict(self, order: int, span: Array, log_odds: Array) -> Array:
-        """For one record: `LIKELY_TWIN` by the test of `rivals.likely_twin`, or `OK`."""
+        """For one record: `LIKELY_TWIN` by the test of `competitors.likely_twin`, or `OK`."""
         if not has_twins(order):
             return jnp.int32(Status.OK)
         powers = powers_of(self.folded.real, self.folded.imag, periodic_twins(order, PERIOD))
@@ -42,4 +42,6 @@ class Tally(NamedTuple):
         gains = (explained[1:] - explained[0]) / variance
         log_ratio = self.mass * jnp.log1p(explained[0] / (variance * self.mass))
         faint = (log_odds == 0) & ~detected(log_ratio - FAINT_MARGIN, order, span)
-        return first_fault((rivalled(gains - log_odds, TWIN_RISK) | faint, Status.LIKELY_TWIN))
+        return first_fault(
+            (has_competitor(gains - log_odds, TWIN_RISK) | faint, Status.LIKELY_TWIN)
+        )

@@ -13,14 +13,14 @@ from ....models.sums import total
 from ....runtime.batching import take
 from ..refine import climb, demodulate, waveform
 from .baseband import Baseband, baseband
+from .competitors import has_lines
 from .detection import detected, slow_bonus
-from .lock import doubt, hides_nothing
-from .rivals import has_lines
+from .lock import hides_nothing, incoherence
 from .slips import could_slip, weigh_slips
 
 _ROUGH_TOLERANCE = 2e-3  # Cycles: close enough to compare peaks.
 _DETECTION_MARGIN = 5.0  # Log odds to spare, so that a fit on which a search stops is also `ok`.
-_CALM = 0.5  # A search stops at half of the doubt that an `ok` fit may have.
+_CALM = 0.5  # A search stops at half of the incoherence that an `ok` fit may have.
 # A fast signal is beyond confusion from 6 dB. Below that a far twin, which matches only two samples
 # in three, say, passes for a weaker signal.
 _STRONG_SNR = 4.0
@@ -28,7 +28,9 @@ _STRONG_SNR = 4.0
 # the signal's power. The samples can then rule it out at a much lower SNR.
 _FEW_TWINS_ORDER = 3
 _FAR_TWIN_SHARE = 0.6  # 4/9, with room for the noise in the fitted amplitude.
-_DISTANT_RIVAL = math.log(1e-3)  # A nearer rival hints at further peaks that were not tried.
+_DISTANT_COMPETITOR = math.log(
+    1e-3
+)  # A nearer competitor hints at further peaks that were not tried.
 
 
 class Judged(NamedTuple):
@@ -39,7 +41,7 @@ class Judged(NamedTuple):
     found: Array  # It is more than noise.
     plausible: Array  # It looks right, so a second search that agrees settles it.
     convincing: Array  # It settles the search alone.
-    rival_log_odds: Array  # Of its likeliest end-slipped neighbour.
+    competitor_log_odds: Array  # Of its likeliest end-slipped neighbour.
 
 
 def unjudged(coeffs: Float[Array, "batch terms"]) -> Judged:
@@ -70,9 +72,9 @@ def judge(
         return base._replace(variance=base.variance * packing)
 
     coeffs, _ = climb(jnp.nan_to_num(coeffs), z, weights, tolerance=_ROUGH_TOLERANCE)
-    rival_log_odds = jnp.asarray(-jnp.inf, coeffs.dtype)
+    competitor_log_odds = jnp.asarray(-jnp.inf, coeffs.dtype)
     if with_slips:
-        coeffs, rival_log_odds = weigh_slips(coeffs, z, look(coeffs), last + 1)
+        coeffs, competitor_log_odds = weigh_slips(coeffs, z, look(coeffs), last + 1)
         coeffs = coeffs.at[0].add(_turn_of(demodulate(z, coeffs), weights))
 
     relatives = [likeliest_twin(coeffs, weights * demodulate(z, coeffs))]
@@ -85,16 +87,16 @@ def judge(
     coeffs, base, bonus, score = take((options, bases, bonuses, scores), jnp.argmax(scores))
 
     found = detected(base.log_ratio / packing - _DETECTION_MARGIN, order, last - first + 1, bonus)
-    doubted = doubt(base)
+    incoherent = incoherence(base)
     unmistakable = (bonus > 0) | (base.amplitude**2 > _STRONG_SNR * base.variance)
     if with_slips and order <= _FEW_TWINS_ORDER:
         # Impulses can fool the first test, and a far twin's lines can be too faint for the second.
         unmistakable |= hides_nothing(base, _FAR_TWIN_SHARE, packing) & ~has_lines(base, packing)
     whole_snr = base.amplitude**2 / (base.variance * packing) * total(base.weights)
     weighed = with_slips | ~could_slip(whole_snr, order)
-    convincing = unmistakable & (doubted < _CALM) & (rival_log_odds < _DISTANT_RIVAL)
-    plausible = found & (doubted < 1) & weighed
-    return Judged(coeffs, score, found, plausible, plausible & convincing, rival_log_odds)
+    convincing = unmistakable & (incoherent < _CALM) & (competitor_log_odds < _DISTANT_COMPETITOR)
+    plausible = found & (incoherent < 1) & weighed
+    return Judged(coeffs, score, found, plausible, plausible & convincing, competitor_log_odds)
 
 
 def _turn_of(turned: Array, weights: Array) -> Array:

@@ -20,8 +20,8 @@ FAINT_MARGIN = 14.0
 _LINE_LOG_ODDS = 3.0  # Noise passes this once in 20 records, which then costs only a second search.
 
 
-def rivalled(log_odds: Array, risk: float) -> Array:
-    """Whether rivals with these log odds against a fit hold more than `risk` between them."""
+def has_competitor(log_odds: Array, risk: float) -> Array:
+    """Whether competitors with these log odds against a fit hold more than `risk` between them."""
     return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > risk
 
 
@@ -45,4 +45,4 @@ def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Arr
     power = twin_powers(scaled(base.weights, base.samples), order, count=2 * order + 3)
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
     faint = (log_odds == 0) & ~detected(base.log_ratio - FAINT_MARGIN, order, span)
-    return rivalled(gains - log_odds, TWIN_RISK) | faint
+    return has_competitor(gains - log_odds, TWIN_RISK) | faint

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..estimators.mixture.decompose import MOST_COMPONENTS, decompose
-from ..estimators.mixture.result import Parts
-from ..estimators.polynomial.limits import require_length
-from ..models.aliasing import is_outlier, reduce_coeffs
-from ..models.bounds import crb
-from ..models.checks import (
+from ...estimators.mixture.decompose import MOST_COMPONENTS, decompose
+from ...estimators.mixture.result import Parts
+from ...estimators.polynomial.limits import require_length
+from ...models.aliasing import is_outlier, reduce_coeffs
+from ...models.bounds import crb
+from ...models.checks import (
     Parameter,
     parameter,
     require_choice,
@@ -21,11 +21,11 @@ from ..models.checks import (
     require_range,
     whole,
 )
-from ..models.noise import AbstractNoise
-from ..models.signal import PolynomialPhase, SignalSum
-from ..models.simulation import random_coeffs, simulate
-from ..runtime.batching import take
-from .scenarios import AbstractScenario, Score, Trial, scored
+from ...models.noise import AbstractNoise
+from ...models.signal import PolynomialPhase, SignalSum
+from ...models.simulation import random_coeffs, simulate
+from ...runtime.batching import take
+from .base import AbstractScenario, Score, Trial, scored
 
 
 class ChirpMixtures(AbstractScenario):

@@ -1,0 +1,17 @@
+"""What a study simulates: one kind of signal in each file."""
+
+from .arrays import ArrayChirps
+from .base import AbstractScenario, Score, Trial
+from .chirps import Chirps
+from .custom import CustomSignals
+from .phases import PhaseScans
+
+__all__ = [
+    "AbstractScenario",
+    "ArrayChirps",
+    "Chirps",
+    "CustomSignals",
+    "PhaseScans",
+    "Score",
+    "Trial",
+]

@@ -1,0 +1,87 @@
+"""What a study simulates, how it calls a method, and how it scores the answer.
+
+The noise is fixed and the SNR sets the amplitude: A² = SNR·E|w|².
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ...estimators.polynomial.limits import MAX_SAMPLES
+from ...models.checks import (
+    require_integer,
+)
+from ...models.noise import AbstractNoise
+
+
+class Trial(NamedTuple):
+    """One simulated record, what is true of it, and whatever else the method is told."""
+
+    y: Array
+    truth: Any
+    extra: Any = None
+
+
+class Score(NamedTuple):
+    """A batch of trials, scored. An estimate that is not finite counts as zero, and an outlier."""
+
+    errors: Array  # (trials, parameters).
+    squares: Array
+    outlier: Array
+    status: Array
+
+
+class AbstractScenario(eqx.Module):
+    """The base of a study's `signal`."""
+
+    samples: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require_integer("samples", self.samples, 2, MAX_SAMPLES)
+
+    @abc.abstractmethod
+    def parameters(self) -> list[str]:
+        """The names of what is scored. The last is the one of most interest."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        """One trial."""
+
+    @abc.abstractmethod
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        """The method's result for a batch of trials."""
+
+    @abc.abstractmethod
+    def score(self, result: Any, trials: Trial) -> Score:
+        """Compare a batch of results with the truth."""
+
+    @abc.abstractmethod
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        """The Cramér-Rao bound of each parameter in one trial."""
+
+    def predicted(self, method: Any, snr_db: float) -> Array | None:
+        """The MSE that theory predicts for this method, if any."""
+        return None
+
+    def has_curves(self, method: Any) -> bool:
+        """Whether `curves` has something to show for this method."""
+        return False
+
+    def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
+        """For one trial's picture: a quantity's name, and its true and estimated track."""
+        raise NotImplementedError
+
+
+def scored(errors: Array, truth: Array, outlier: Array, status: Array) -> Score:
+    """The score of these errors. One that is not finite counts as an estimate of zero."""
+    failed = ~jnp.isfinite(errors)
+    errors = jnp.where(failed, -truth, errors)
+    return Score(errors, errors**2, outlier | jnp.any(failed, axis=-1), status)
+
+
+def terms_named(count: int) -> list[str]:
+    """The names of the first coefficients."""
+    return [f"u{k}" for k in range(count)]

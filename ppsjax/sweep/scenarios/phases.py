@@ -1,0 +1,132 @@
+"""Studies of phase sequences."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ...engines.linalg import smooth
+from ...estimators.polynomial.limits import MAX_SAMPLES
+from ...estimators.sequence.track import track_phase
+from ...models import scans
+from ...models.checks import (
+    parameter,
+    require_choice,
+    require_integer,
+    require_range,
+)
+from ...models.noise import AbstractNoise
+from ...models.numerics import TAU, phasor, scaled, wrap_angle
+from .base import AbstractScenario, Score, Trial
+
+_TOLD = ("known", "unknown", "in-phase", "quadrature", "magnitude", "average")
+_DWELL = 32  # Samples to a pixel, which stand for continuous time.
+_AVERAGED = 5  # Samples in the moving average of the magnitude.
+
+
+class PhaseScans(AbstractScenario):
+    """Phase sequences, for the methods of `track_phase`.
+
+    The bound is that of one sample, which a tracker can beat. An outlier has an RMS error over π/4.
+
+    Args:
+        samples: The length of a scan.
+        phase: "walk", "constant", "tactical" or "tactical-correlated".
+        step_variance: Of the walk, in rad².
+        roughness: The standard deviation, in radians, of the tactical profile's roughness.
+        fading: Rayleigh amplitudes.
+        coherence: The samples for which each amplitude is held.
+        amplitude: What the tracker is told: "known"; "unknown"; the truth with "in-phase" or
+            "quadrature" errors; each sample's "magnitude"; or the "average" of five magnitudes.
+        amplitude_error: The variance of those errors.
+        modulation: Cycles of it to a pixel, up to 8. The scan then passes through
+            `scans.detector_output`, white noise and a filter, so that its lobes alias.
+        filter: As for `scans.quadrature_demodulate`. An ideal one passes the study's noise.
+
+    Examples:
+        >>> signal = pps.PhaseScans(100, "tactical", fading=True)
+    """
+
+    samples: int = eqx.field(default=100, static=True)
+    phase: str = eqx.field(default="walk", static=True)
+    step_variance: Any = eqx.field(default=0.1, converter=parameter)
+    roughness: Any = eqx.field(default=0.31, converter=parameter)
+    fading: bool = eqx.field(default=False, static=True)
+    coherence: int = eqx.field(default=1, static=True)
+    amplitude: str = eqx.field(default="known", static=True)
+    amplitude_error: Any = eqx.field(default=0.0, converter=parameter)
+    modulation: Any = eqx.field(default=None, converter=parameter)
+    filter: str = eqx.field(default="integrate", static=True)
+
+    def __check_init__(self) -> None:
+        require_choice("phase", self.phase, ("walk", "constant", "tactical", "tactical-correlated"))
+        require_choice("amplitude", self.amplitude, _TOLD)
+        require_choice("fading", self.fading, (False, True))
+        require_integer("coherence", self.coherence, 1, MAX_SAMPLES)
+        require_range("modulation", self.modulation, 0, _DWELL / 4)
+        if self.filter != "integrate":
+            if self.modulation is None:
+                raise ValueError("a filter needs a modulation, in cycles to a pixel")
+            jax.eval_shape(self._demodulated, np.zeros(_DWELL))
+        for name in ("step_variance", "roughness", "amplitude_error"):
+            require_range(name, getattr(self, name), 0)
+
+    def parameters(self) -> list[str]:
+        return ["phase"]
+
+    def _demodulated(self, s: Array) -> Array:
+        frequency = self.modulation / _DWELL
+        return scans.quadrature_demodulate(s, frequency, _DWELL, filter=self.filter)
+
+    def _received(self, key: PRNGKeyArray, terrain: Array, noise: AbstractNoise) -> Array:
+        if self.modulation is None:
+            return terrain + noise.sample(key, terrain.shape, complex)
+        s = scans.detector_output(terrain, self.modulation / _DWELL, _DWELL)
+        return self._demodulated(s + _DWELL**0.5 / 2 * noise.sample(key, s.shape, float))
+
+    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        (walk, fade, hiss, error), shape = jax.random.split(key, 4), (self.samples,)
+        if self.phase == "walk":
+            phase = scans.wrapped_walk(walk, shape, self.step_variance)
+        elif self.phase == "constant":
+            phase = scans.constant_phase(walk, shape)
+        else:
+            phase = scans.tactical_phase(walk, shape, self.roughness, self.phase != "tactical")
+        level = jnp.full(shape, amplitude)
+        if self.fading:
+            level *= scans.rayleigh_amplitude(fade, shape, coherence=self.coherence)
+        y = self._received(hiss, scaled(level, phasor(phase / TAU)), noise)
+        told = None if self.amplitude == "unknown" else level
+        if self.amplitude in ("in-phase", "quadrature"):
+            across = self.amplitude_error if self.amplitude == "quadrature" else None
+            told = scans.perturb_amplitude(error, level, self.amplitude_error, across)
+        elif self.amplitude == "magnitude":
+            told = jnp.abs(y)
+        elif self.amplitude == "average":
+            box = (1.0,) * _AVERAGED
+            told = smooth(jnp.abs(y), box) / smooth(jnp.ones(shape), box)
+        return Trial(y, (phase, amplitude), told)
+
+    def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
+        return track_phase(trials.y, method, trials.extra, noise)
+
+    def score(self, result: Any, trials: Trial) -> Score:
+        errors = wrap_angle(jnp.nan_to_num(result.phase) - trials.truth[0])
+        squares = jnp.mean(errors**2, axis=-1, keepdims=True)
+        outlier = squares[:, 0] > (np.pi / 4) ** 2
+        return Score(errors.mean(axis=-1, keepdims=True), squares, outlier, result.status.code)
+
+    def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
+        return (noise.power / (2 * trial.truth[1] ** 2))[None]
+
+    def predicted(self, method: Any, snr_db: float) -> Array | None:
+        return method.predicted_mse(snr_db, self.fading)
+
+    def has_curves(self, method: Any) -> bool:
+        return True
+
+    def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
+        return "phase (rad)", trial.truth[0], result.phase
