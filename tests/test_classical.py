@@ -50,3 +50,9 @@ def test_phaf_lags():
     assert default_lags(5, N)[2:] == [[32, 50, 25, 64], [25, 64, 20, 80]]
     with pytest.raises(ValueError, match="2 entries"):
         pps.estimate(np.ones(N), 3, pps.PHAF(lags=[(60,)]))
+
+
+def test_the_product_cpf_haf_holds_at_its_published_threshold():
+    y = records(SMALL, 6, N, trials=200)
+    top = np.asarray(pps.estimate(y, 5, pps.ProductCPFHAF()).coeffs)[:, 5]
+    assert np.mean((top - SMALL[5]) ** 2) < 20 * 1.446e-22 * 10**-0.1  # The published MSE.

@@ -70,6 +70,7 @@ METHODS = {
     "JAHOCE": array(pps.JAHOCE()),
     "Viterbi": tracker(pps.Viterbi(15, 0.1, lag=5)),
     "PhaseSmoother": tracker(pps.PhaseSmoother(0.1)),
+    "JointSmoother": tracker(pps.JointSmoother(0.1)),
     "PLL": tracker(pps.PLL(0.1)),
     "track_image": (image, IMAGES),
 }

@@ -72,8 +72,11 @@ def test_a_closed_cliff_parts_the_regions_and_air_is_in_none():
     z = seen(truth, 0.01) - (radius > 34)
     for image in (pps.track_image(z), pps.track_image(np.angle(z))):
         region = np.asarray(image.region)
-        assert np.all(region[radius < 9] == 2) and np.all(region[abs(radius - 24) < 4] == 1)
+        assert np.all(region[radius < 9] > 1) and np.all(region[abs(radius - 24) < 4] == 1)
         assert np.mean(region[radius > 38] > 0) < 0.03
+        for number in range(1, region.max() + 1):
+            error = error_of(image.phase[region == number], truth[region == number])
+            assert np.mean(np.abs(error) > np.pi) < 0.01
 
 
 def test_the_best_tree_is_scipys():

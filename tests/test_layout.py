@@ -78,3 +78,8 @@ def test_the_reference_lists_every_public_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
     listed = {line.rsplit(".")[-1] for line in page.splitlines() if line.startswith(":::")}
     assert listed == {*PUBLIC, "wrap"}
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    folders = {path.parent for path in PACKAGE.rglob("*.py")}
+    assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 18

@@ -7,6 +7,7 @@ from plain import hiss
 from scipy import integrate, special
 
 import ppsjax as pps
+from ppsjax.engines.trellis import forward_backward
 
 NOISE, KEY = pps.GaussianNoise(0.1), jax.random.key(0)
 
@@ -242,3 +243,45 @@ def test_ranging():
 def test_bad_arguments_are_named(call, word):
     with pytest.raises((ValueError, TypeError), match=word):
         call()
+
+
+def test_layers_of_the_trellis_equal_one_large_hidden_markov_model():
+    rng = np.random.default_rng(0)
+    likelihoods, moves = rng.uniform(size=(6, 1, 2, 3)), np.log([0.2, 0.6, 0.2])
+    transition = np.kron(0.7 * np.eye(2) + 0.15, 0.4 * np.eye(3) + 0.2)
+    paths = np.array(list(itertools.product(range(6), repeat=6)))
+    chances = likelihoods.reshape(6, 6)[np.arange(6), paths].prod(1) / 6
+    chances *= transition[paths[:, :-1], paths[:, 1:]].prod(1)
+    found, evidence = forward_backward(
+        *map(jax.numpy.asarray, (likelihoods, moves, np.full((1, 1, 1), 0.7)))
+    )
+    assert evidence[0] == pytest.approx(np.log(chances.sum()))
+    np.testing.assert_allclose(found[3].ravel(), np.bincount(paths[:, 3], chances) / chances.sum())
+
+
+def test_the_joint_smoother_gains_from_slow_fading_and_gives_the_amplitude():
+    keys = jax.random.split(jax.random.key(0), 3)
+    phase = np.asarray(pps.scans.wrapped_walk(keys[0], (100, 100), 0.1))
+    amplitude = np.asarray(pps.scans.rayleigh_amplitude(keys[1], phase.shape, coherence=10))
+    z = amplitude * np.exp(1j * phase) + NOISE.sample(keys[2], phase.shape, complex)
+    joint = pps.track_phase(z, pps.JointSmoother(0.1), noise=NOISE)
+    alone = pps.track_phase(z, pps.PhaseSmoother(0.1), noise=NOISE)
+    assert mse(joint.phase, phase) < 0.98 * mse(alone.phase, phase) and alone.amplitude is None
+    assert np.mean((joint.amplitude - amplitude) ** 2) < 0.5 * np.mean((abs(z) - amplitude) ** 2)
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_a_butterworth_receiver_lets_in_the_lobe_at_zero_as_its_formula_says(order):
+    s = pps.scans.detector_output(np.full(64, np.exp(0.5j)), 1.25 / 32, 32)
+    z = pps.scans.quadrature_demodulate(s, 1.25 / 32, 32, filter=f"butterworth-{order}")
+    # The lobe at 0 is twice the wanted one and 2.5 cut-offs away; that at −f is 5 away.
+    leaks = 4 / (1 + 2.5 ** (2 * order)) + 1 / (1 + 5.0 ** (2 * order))
+    assert np.mean(abs(z[16:48] - np.exp(0.5j)) ** 2) == pytest.approx(leaks, rel=0.01)
+
+
+def test_an_ideal_receiver_passes_the_studys_noise_and_a_bad_filter_is_named():
+    scans = pps.PhaseScans(2000, "constant", modulation=2.25, filter="ideal")
+    trial = scans.draw(jax.random.key(0), jax.numpy.array(1.0), NOISE)
+    assert np.var(trial.y) == pytest.approx(NOISE.variance, rel=0.07)
+    with pytest.raises(ValueError, match="like butterworth-2"):
+        pps.PhaseScans(modulation=2.25, filter="gentle")

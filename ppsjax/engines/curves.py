@@ -116,7 +116,7 @@ def with_least_info(info: Array, counts: Array) -> Array:
 
 
 def modes(table: Array, length: Array, info: Array, scores: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor of the normal matrix, and the modes' amounts in each of `scores`."""
+    """The normal matrix's lower Cholesky factor, and the modes' amounts in each of `scores`."""
     terms = len(table)
     # The terms that so few samples can tell apart.
     held = np.arange(terms) < jnp.clip(SMOOTH, length / 2, length)

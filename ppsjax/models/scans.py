@@ -173,7 +173,7 @@ def detector_output(z: ArrayLike, frequency: ArrayLike, dwell: int) -> Array:
 
     def under_the_beam(values: Array) -> Array:
         following = values[..., np.minimum(pixel + 1, z.shape[-1] - 1)]
-        return (1 - share) * values[..., pixel] + share * following
+        return values[..., pixel] * (1 - share) + following * share
 
     modulated = under_the_beam(z) * phasor(widen(frequency) * n)
     return under_the_beam(jnp.abs(z)) + modulated.real

@@ -52,7 +52,9 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
 
     bumps = gathered(jax.tree.map(jnp.square, surprises), sign=1)
     present = (trust > 0).astype(trust.dtype)
-    roughness = 1e-4 + sum(share * local_mean(bumps, present, width) for width, share in _SCALES)
+    roughness = jnp.full_like(bumps, 1e-4)
+    for width, share in _SCALES:
+        roughness += share * local_mean(bumps, present, width)
     quality = jax.tree.map(lambda c, a, b: c / jnp.maximum(a, b), costs, *pairs(roughness))
     jumps = jax.tree.map(lambda m: jnp.rint(m / TAU), misfits(0 * angle))
     walked = forests.summed_along_best_tree(jumps, quality)

@@ -18,9 +18,9 @@ from .evidence import Scans, mean_phasor, on_the_grid, true_moves
 from .method import AbstractTracker, Followed
 from .smoother import levels_for, summarised
 
-_LAYERS = 12  # Twice as many lower the phase's error by under 1%.
+_LAYERS = 32  # More would lower the phase's error by under 1%, up to 15 dB.
 _AMPLITUDES = np.sqrt(-np.log((np.arange(_LAYERS) + 0.5) / _LAYERS))  # Rayleigh's quantiles.
-_ROUNDING = 0.02  # Of the mean power: the variance that so few amplitudes add to the noise.
+_ROUNDING = 0.003  # Of the mean power: the variance that so few amplitudes add to the noise.
 
 
 class JointSmoother(AbstractTracker):
