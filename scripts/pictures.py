@@ -24,6 +24,8 @@ STUDIES = {  # With their trials.
     "array-ekf": 200,
     "viterbi-levels": 200,
     "viterbi-variance": 200,
+    "joint-amplitude": 200,
+    "receiver-filter": 200,
 }
 KEY, n = jax.random.key(0), np.arange(1024)
 
