@@ -151,3 +151,25 @@ def test_find_gives_each_event_its_direction(command):
     with open("a.csv", newline="") as file:
         found = [float(row["direction_deg"]) for row in csv.DictReader(file)]
     assert found == pytest.approx(np.degrees(angles), abs=1)
+
+
+@pytest.mark.heavy
+def test_a_spec_sweeps_a_tetrahedron_to_its_bound(scratch):
+    Path("a.toml").write_text(f"""
+        trials = 64
+        methods = ["default"]
+        grid = {{ snr_db = [10] }}
+        [signal]
+        name = "ArrayChirps"
+        coeffs = [0.1, 0.1, 1e-4]
+        direction_deg = 120.0
+        elevation_deg = 20.0
+        sensors = 4
+        samples = 256
+        sample_rate = {RATE}
+        exact_delays = true
+        array = {{ name = "SensorArray", positions = {CORNERS.tolist()}, speed = {SPEED} }}
+    """)
+    rows = pps.run_study(pps.load_study("a.toml"), progress=False).rows
+    ratios = {row["parameter"]: row["mse_over_crb"] for row in rows}
+    assert 0.5 < ratios["direction"] < 1.7 and 0.5 < ratios["elevation"] < 1.7

@@ -87,10 +87,13 @@ def test_a_real_chirp_is_not_lost_to_louder_rumble():
     assert np.sum(~np.asarray(fit.ok)) <= 1
 
 
-def test_a_band_shuts_out_a_hum_however_clean_the_record():
-    pulse = np.sin(np.pi * ((n - 300) / 480).clip(0, 1)) ** 2 * CHIRP
-    fit = pps.estimate(pulse + 3 * wave([0.2, 0.0125], N) + noise(1e-5), 2, band=(0.04, 0.25))
+@pytest.mark.parametrize("power", [1e-5, 1e-2])
+def test_a_band_shuts_out_a_hum_however_clean_the_record(power):
+    taper = np.sin(np.pi * ((n - 300) / 480).clip(0, 1)) ** 2
+    y = taper * CHIRP + 3 * wave([0.2, 0.0125], N) + noise(power)
+    fit = pps.estimate(y, 2, band=(0.04, 0.25))
     assert np.mean(fit.ok) > 0.9 and np.median(fit.coeffs[:, 2]) == pytest.approx(7e-5, rel=1e-3)
+    assert np.median(fit.std[:, 2]) < 2 * np.sqrt(rate_bound(taper, power))
 
 
 def test_a_second_component_is_noticed_and_a_band_keeps_off_it():

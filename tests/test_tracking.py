@@ -8,6 +8,7 @@ from scipy import integrate, special
 
 import ppsjax as pps
 from ppsjax.engines.trellis import forward_backward
+from ppsjax.runtime.tracing import own_settings
 
 NOISE, KEY = pps.GaussianNoise(0.1), jax.random.key(0)
 
@@ -252,7 +253,7 @@ def test_layers_of_the_trellis_equal_one_large_hidden_markov_model():
     paths = np.array(list(itertools.product(range(6), repeat=6)))
     chances = likelihoods.reshape(6, 6)[np.arange(6), paths].prod(1) / 6
     chances *= transition[paths[:, :-1], paths[:, 1:]].prod(1)
-    found, evidence = forward_backward(
+    found, evidence = own_settings(forward_backward)(
         *map(jax.numpy.asarray, (likelihoods, moves, np.full((1, 1, 1), 0.7)))
     )
     assert evidence[0] == pytest.approx(np.log(chances.sum()))

@@ -52,11 +52,12 @@ def coherence_of(z: Array, filtered: Array, present: Image) -> Coherence:
     )
 
 
-def agreement(z: Array, phase: Image) -> Image:
+def agreement(z: Array, phase: Image, heard: Array) -> Image:
     """From 0 to 1, how well the pixels bear out a filtered phase, beside how well they usually do.
     A filter bridges a thin cliff with smooth fringes, and only the pixels show it."""
     misfit = local_mean(1 - jnp.cos(TAU * turns(z) - phase), magnitude(z), _NEAREST)
-    return (1 + misfit / (jnp.mean(misfit) + 1e-6)) ** -2
+    usual = jnp.sum(heard * misfit) / (jnp.sum(heard, dtype=misfit.dtype) + 1)
+    return (1 + misfit / (usual + 1e-6)) ** -2
 
 
 def _concentration_of(cosine: Array) -> Array:

@@ -265,7 +265,7 @@ def _track(given: _Given, denoise: bool) -> PhaseImage:
     rough = TAU * turns(filtered + share * (light - filtered))
     heard |= (share > 0.5) & (present > 0)
     trust += share * (present * jnp.minimum(magnitude(jax.lax.stop_gradient(light)), 1) - trust)
-    trust *= reliability.agreement(level, rough)
+    trust *= reliability.agreement(level, rough, heard)
     if given.coherence is not None:
         coherence = jnp.where(present > 0, given.coherence, 0).astype(trust.dtype)
         trust *= (coherence / (jnp.max(coherence) + 1e-30)) ** 2

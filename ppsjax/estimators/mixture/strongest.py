@@ -144,9 +144,9 @@ def _as_polynomial(
 
     def fitted_from(start: tuple[Array, Array]) -> tuple[Mixture, Array]:
         phase, in_colour = start
-        noise = background._replace(
-            lags=in_colour * background.lags, reflections=in_colour * background.reflections
-        )
+        lags = jnp.where(in_colour, background.lags, scene.sure_lags(background.lags))
+        is_kept = jnp.arange(len(background.reflections)) < lags
+        noise = background._replace(lags=lags, reflections=is_kept * background.reflections)
         mixture = found._replace(
             components=parts._replace(phase=parts.phase.at[slot].set(phase)), background=noise
         )
@@ -158,7 +158,8 @@ def _as_polynomial(
     tried, scores = jax.lax.map(fitted_from, (phases, np.array([True, False, False])))
     # A polynomial that has left most of the component to the noise's colour stands for nothing.
     energies = jnp.nan_to_num(tried.components.energy[:, slot])
-    best = take(tried, jnp.nanargmax(jnp.where(4 * energies < energies.max(), -jnp.inf, scores)))
+    is_faint = 4 * energies < jnp.minimum(energies.max(), found.components.energy[slot])
+    best = take(tried, jnp.nanargmax(jnp.where(is_faint, -jnp.inf, scores)))
     own, noise = take(best.components, slot), best.background
     return best, measure(scene, noise, best.target(scene, slot), own, noise.lags)
 
