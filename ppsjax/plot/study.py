@@ -13,6 +13,8 @@ from .style import COLOURS, MARKERS, literal, logarithmic, panels
 Row = dict[str, Any]
 T = TypeVar("T")
 
+_MOST_LINES = 8
+
 
 def _groups(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
     groups: dict[Any, list[T]] = {}
@@ -31,15 +33,16 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
 
 def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
     """The MSE of each method against the bound: a panel for each parameter and each setting of
-    the signal or noise. If that leaves one line to a panel, the last setting's values share one.
-    A lone panel gets the outlier rate beside it."""
+    the signal or noise. With one method or several settings, the last setting's values share a
+    panel if they are few. A lone panel gets the outlier rate beside it."""
     varied = [key for key, values in spec["grid"].items() if len(values) > 1]
     numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
     x = "snr_db" if "snr_db" in varied or not numeric else numeric[-1]
     by_line = [key for key in varied if key != x and key.startswith("method.")]
     by_panel = [key for key in varied if key != x and key not in by_line]
-    lone = not by_line and len({row["method"] for row in rows}) == 1
-    if lone and by_panel and len(spec["grid"][by_panel[-1]]) <= len(COLOURS):
+    methods = len({row["method"] for row in rows})
+    may_share = not by_line and len(by_panel) > (methods > 1)
+    if may_share and methods * len(spec["grid"][by_panel[-1]]) <= _MOST_LINES:
         by_line = [by_panel.pop()]
     shown = spec.get("plot", [])
     rank = {name: k for k, name in enumerate(shown)}
@@ -65,7 +68,7 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
             k = numbers.setdefault(label, len(numbers))
             style = {
                 "color": COLOURS[k % 7],
-                "marker": MARKERS[k % 7],
+                "marker": MARKERS[(k + k // 7) % 7],
                 "markersize": 3.5,
                 "linewidth": 1.2,
             }

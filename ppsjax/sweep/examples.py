@@ -15,6 +15,7 @@ ARRAY: dict[str, Any] = {"array": pps.UniformLinearArray(1.5, 1500.0), "sample_r
 ARRAY_CHIRP = np.array([0.1, 0.8, 0.0016])
 NOISE = pps.GaussianNoise(0.1)
 CHIRP_METHODS = ("LSU", "LSUEKF", "HAF", "PHAF", "CPF", "ZhouWang", "QML", "ProductCPFHAF")
+TRACKERS = ("Viterbi", "PhaseSmoother", "JointSmoother", "PLL")
 NAMES = (
     "default",
     *CHIRP_METHODS,
@@ -25,9 +26,7 @@ NAMES = (
     "array default",
     "ArrayEKF",
     "JAHOCE",
-    "Viterbi",
-    "PhaseSmoother",
-    "PLL",
+    *TRACKERS,
     "decompose",
     "track_image",
     "track_frequency",
@@ -49,7 +48,7 @@ def case(name: str, trials: int, seed: int = 0, stretch: int = 1) -> tuple[Calla
         )
         return lambda z: pps.track_frequency(z, (0.05, 0.15)), z
     method: Any = None if "default" in name else getattr(pps, name)
-    if name in ("Viterbi", "PhaseSmoother", "PLL"):
+    if name in TRACKERS:
         z = pps.simulate(key, pps.PolynomialPhase([0.0, 0.01]), NOISE, 100 * stretch, trials)
         tracker = method(step_variance=0.1)
         return lambda z: pps.track_phase(z, tracker, 1.0, NOISE), z.astype(np.complex64)
