@@ -62,7 +62,9 @@ def frequency_of(scene: Scene, own: Component) -> tuple[Array, Array]:
     return frequency, variance[below] + (variance[below + 1] - variance[below]) * (place - below)
 
 
-def polynomial_of(own: Component, degree: Array | int, order: int, widens: bool) -> Polynomial:
+def polynomial_of(
+    own: Component, degree: Array | int, order: int, widens: Array | bool
+) -> Polynomial:
     """The coefficients up to `order` of a phase of this `degree`. Where the user fixed the order,
     the modes beyond it show how far the phase wanders, which `widens` the covariance."""
     terms = order + 1

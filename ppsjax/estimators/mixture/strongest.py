@@ -59,6 +59,7 @@ class _Outcome(NamedTuple):
     free: Array  # The waveform that a free law gave.
     chirps: Array  # How many were found.
     background: Background  # Beside the free law.
+    winding: Array  # The factor on the wander's variance.
 
 
 def fit_strongest(
@@ -89,7 +90,8 @@ def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens
     is_own = verdict.unresolved(scene, parts)[slot].at[slot].set(True)
     mixture, base = _as_polynomial(scene, found, slot, is_own, phase)
     free = is_own @ parts.waveform
-    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), found.background)
+    winding = verdict.winding(take(mixture.components, slot), take(parts, slot))
+    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), found.background, winding)
 
 
 @functools.partial(compiled, large=True)
@@ -98,10 +100,10 @@ def _judged(
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
     order = len(plain.coeffs) - 1
-    mixture, slot, base, free, count, background = outcome
+    mixture, slot, base, free, count, background, winding = outcome
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
     fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
-    fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order)
+    fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order, winding)
     code = _status(fixed, held, base, free, jax.lax.stop_gradient(fit), slow_prior)
 
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
@@ -164,10 +166,12 @@ def _as_polynomial(
     return best, measure(scene, noise, best.target(scene, slot), own, noise.lags)
 
 
-def _as_fit(record: Records, scene: Scene, mixture: Mixture, slot: Array, order: int) -> Fit:
+def _as_fit(
+    record: Records, scene: Scene, mixture: Mixture, slot: Array, order: int, winding: Array
+) -> Fit:
     """The component as coefficients. All else counts as noise."""
     own = take(mixture.components, slot)
-    coeffs, covariance, misfit = polynomial_of(own, order, order, widens=True)
+    coeffs, covariance, misfit = polynomial_of(own, order, order, widens=winding)
     if scene.real:
         coeffs = positive_frequency(coeffs, own.extent.start, own.extent.stop - 1)
 

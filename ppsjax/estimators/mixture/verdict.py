@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...engines.curves import SMOOTH, Stretch
-from ...models.numerics import abs2
+from ...models.numerics import TAU, abs2, unwrapped
 from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
 from ..polynomial.judging.competitors import likely_twin
@@ -52,6 +52,16 @@ def strays(scene: Scene, own: Component, free: Array) -> Array:
     """Whether it misses too much of the waveform that a `free` law gave."""
     missed, whole = abs2(jnp.stack([free - own.waveform, free])) @ scene.weights
     return missed > _MISSED_SHARE * whole
+
+
+def winding(own: Component, free: Component) -> Array:
+    """By what factor the wander's variance is understated. A fit sees only the sine of its error,
+    but where an echo prevails the `free` law winds on through whole cycles."""
+    weights = own.envelope() * free.envelope() + 1e-300
+    error = TAU * unwrapped(free.phase - own.phase)
+    error -= jnp.average(error, weights=weights)
+    seen = jnp.sin(TAU * (free.phase - own.phase))
+    return jnp.maximum(weights @ error**2 / (weights @ seen**2 + 1e-300), 1)
 
 
 def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Array:
