@@ -92,7 +92,10 @@ def ekf(seed):
     race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 25)
     gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
     race("  with a gap", gapped, peer, trials, 25)
-    estimating = filter_only(method, y, 3, pps.GaussianNoise())
+    blind = pps.LSUEKF()  # It takes its start and the noise from the samples before these 199.
+    longer = pps.simulate(jax.random.key(seed), method.initial.signal, noise, 64 + 199, trials)
+    start = blind.init(longer[:, :64], 3)
+    estimating = build(lambda state, y: blind.update(state, y)[0], start, longer[:, 64:])
     race("  with the noise estimated", estimating, peer, trials, 12)
     driven = pps.LSUEKF(process_noise=1e-18, initial=method.initial)
     race("  with process noise", filter_only(driven, y, 3, noise), peer, trials, 25)
