@@ -25,9 +25,7 @@ class Schedule(NamedTuple):
     samples: Float[np.ndarray, "steps block"]  # Their indices.
     design: Float[np.ndarray, "steps block parameters"]
     gain: Float[np.ndarray, "steps parameters"]
-    uncertainty: Float[
-        np.ndarray, " steps"
-    ]  # The variance of each block's predicted phase, in rad².
+    uncertainty: Float[np.ndarray, " steps"]  # The variance of the predicted phase, in rad².
 
 
 class Survivors(NamedTuple):

@@ -32,9 +32,8 @@ class Track(NamedTuple):
         frames = n[:: window // 8]
         width = max(4, len(frames) // 200)
         rough = ndimage.median_filter(ridge.frequency_at(frames), 2 * width + 1, mode="nearest")
-        rough = np.pad(
-            rough, 4 * width, "reflect", reflect_type="odd"
-        )  # The ends keep their slopes.
+        # The ends keep their slopes.
+        rough = np.pad(rough, 4 * width, "reflect", reflect_type="odd")
         smooth = ndimage.gaussian_filter1d(rough, width)[4 * width : -4 * width]
         return Track(int(n[0]), np.interp(n, frames, smooth), window / 2)
 

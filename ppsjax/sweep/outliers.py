@@ -23,9 +23,8 @@ _SATURATED = 0.3  # A higher rate says only that the threshold is above.
 _BEND = 0.12
 _LEAST_TRIALS = 256
 _WANTED_OUTLIERS = 10  # In a probe, so it climbs towards the threshold as it grows.
-_SLOPE_RATE = (
-    4e-3  # A third of the trials stay here, where outliers come cheaper, to give the slope.
-)
+# A third of the trials stay here, where outliers come cheaper, to give the slope.
+_SLOPE_RATE = 4e-3
 
 
 class OutlierCurve:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...models.numerics import stored
 from .grids import Image, Links, gathered, laplacian
 
 Operator = Callable[[Image], Image]
 
 _DAMPING = 0.8  # Of a Jacobi sweep: the best for a five-point stencil.
-_COARSE_GAIN = (
-    1.8  # Blocks of constant value are twice too stiff, so their correction is stretched.
-)
+# Blocks of constant value are twice too stiff, so their correction is stretched.
+_COARSE_GAIN = 1.8
 _COARSEST = 4
 
 
@@ -66,9 +66,10 @@ def multigrid(weights: Links) -> Operator:
     )
 
     def cycle(residual: Image) -> Image:
-        x = step * residual
-        correction = coarser(_pooled(residual - laplacian(weights, x), 2, 2))
-        x += _COARSE_GAIN * jnp.repeat(jnp.repeat(correction, 2, 0), 2, 1)[: shape[0], : shape[1]]
+        x = stored(step * residual)
+        correction = coarser(_pooled(stored(residual - laplacian(weights, x)), 2, 2))
+        correction = jnp.repeat(jnp.repeat(correction, 2, 0), 2, 1)[: shape[0], : shape[1]]
+        x = stored(x + _COARSE_GAIN * correction)
         return x + step * (residual - laplacian(weights, x))
 
     return cycle

@@ -1,1 +1,1 @@
-"""Estimators of direction and coefficients from a line of sensors."""
+"""Estimators of direction and coefficients from an array of sensors."""

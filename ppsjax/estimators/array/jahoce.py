@@ -58,9 +58,8 @@ def algorithm_two(
         phase = phase_of(coeffs, n) + leads[:, None] * phase_of(basis.derivative(coeffs), n)
         by_sensor = jax.vmap(haf_top, (0, None))(z * phasor(-phase), degree)  # (32) to (34)
         period = 1 / (math.factorial(degree) * float(best_lag(degree, length)) ** (degree - 1))
-        typical = period * turns(
-            jnp.sum(phasor(by_sensor / period))
-        )  # The mean must respect the wrap.
+        # The mean must respect the wrap.
+        typical = period * turns(jnp.sum(phasor(by_sensor / period)))
         mean = typical + period * jnp.mean(wrap((by_sensor - typical) / period))  # (37)
         coeffs = coeffs.at[degree].set(mean)
     return coeffs, sine

@@ -15,9 +15,8 @@ _SLOPE_SCALE = 0.15  # Radians a pixel: a link this far from the slope around it
 _BORDER_PIXELS = 6  # The slope at the border is taken over this depth, and twice this along it.
 _ROUNDS = 7
 _STEPS = 10
-_TOTAL_VARIATION = (
-    1.3  # Times the root of a pixel's mean concentration: enough to flatten its noise.
-)
+# Times the root of a pixel's mean concentration: enough to flatten its noise.
+_TOTAL_VARIATION = 1.3
 _SOFTNESS = 0.01  # Radians a pixel, under which the penalty is a parabola.
 _KNEE = 0.5  # Radians: a larger step costs little more, so it is not shrunk.
 _LEAST_STEP = 0.6  # Radians. A smaller step is left to the smooth prior,

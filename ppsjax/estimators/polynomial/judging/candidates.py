@@ -28,9 +28,8 @@ _STRONG_SNR = 4.0
 # the signal's power. The samples can then rule it out at a much lower SNR.
 _FEW_TWINS_ORDER = 3
 _FAR_TWIN_SHARE = 0.6  # 4/9, with room for the noise in the fitted amplitude.
-_DISTANT_COMPETITOR = math.log(
-    1e-3
-)  # A nearer competitor hints at further peaks that were not tried.
+# A nearer competitor hints at further peaks that were not tried.
+_DISTANT_COMPETITOR = math.log(1e-3)
 
 
 class Judged(NamedTuple):

@@ -17,14 +17,8 @@ _LATER = 0.11  # The second time, as a share of the length, at which O'Shea's va
 _LAG_SHARE = 0.6  # Of the HAF's best lag. The CPF needs the samples that longer lags would use up.
 _STEEPEST = 3.0  # The rate is looked for up to this over the length.
 _GRID = 24  # Rounding k² to N/24 costs at most a sixteenth of a cycle at that rate.
-_LAG_SCALES = (
-    1.0,
-    0.85,
-    0.7,
-    1.15,
-    0.92,
-    0.77,
-)  # The lag sets of the product, relative to the first.
+# The lag sets of the product, relative to the first.
+_LAG_SCALES = (1.0, 0.85, 0.7, 1.15, 0.92, 0.77)
 
 
 def _frequency_rate(
