@@ -1,6 +1,7 @@
 """The parts of the one model, against plain NumPy and brute force."""
 
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ppsjax.engines.curves import SMOOTH, Stretch
 from ppsjax.estimators.mixture.extent import Window, best_window
 from ppsjax.estimators.mixture.model import Scene
 from ppsjax.estimators.mixture.score import empty_mixture
+from ppsjax.estimators.mixture.verdict import winding
 from ppsjax.estimators.records import prepare
 from ppsjax.models import colour
 from ppsjax.runtime.tracing import own_settings
@@ -126,3 +128,16 @@ def test_the_order_of_the_colour_is_found():
     )
     assert lags == 2
     np.testing.assert_allclose(reflections[:3], [2 / 3, -0.5, 0], atol=0.03)
+
+
+def test_a_free_law_that_winds_a_whole_cycle_widens_the_wander():
+    n = np.arange(1000)
+
+    def with_phase(radians):
+        return types.SimpleNamespace(phase=radians / (2 * np.pi), envelope=lambda: np.ones(1000))
+
+    ripple = 0.1 * np.sin(2 * np.pi * n / 100)
+    assert winding(with_phase(0.0 * n), with_phase(ripple)) == pytest.approx(1, abs=0.01)
+    # A ramp through one cycle has a variance of π²/3, and its sine one of a half.
+    wound = winding(with_phase(0.0 * n), with_phase(2 * np.pi * n / 1000))
+    assert wound == pytest.approx(2 * np.pi**2 / 3, rel=1e-3)
