@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 import tifffile
 from plain import allowance, hiss
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 import ppsjax as pps
 from ppsjax.engines.images import forests
-from ppsjax.engines.images.grids import Links, pairs
+from ppsjax.engines.images.grids import Links
+from ppsjax.estimators.image.unwrapping import whole_cycles
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 HILL = 25 * np.exp(-((ROWS - 48) ** 2 + (COLUMNS - 44) ** 2) / 900)
@@ -79,15 +80,29 @@ def test_a_closed_cliff_parts_the_regions_and_air_is_in_none():
             assert np.mean(np.abs(error) > np.pi) < 0.01
 
 
-def test_the_best_tree_is_scipys():
+def test_a_border_outvotes_its_best_link():
+    """Two halves, one of them three cycles up. The best link between them says that it is not."""
     rng = np.random.default_rng(0)
-    steps = Links(*(rng.integers(-2, 3, shape).astype(float) for shape in ((8, 7), (9, 6))))
-    quality = Links(*(rng.uniform(0.1, 1, x.shape) for x in steps))
-    first, second = (np.append(*ends) for ends in pairs(np.arange(63).reshape(9, 7)))
-    graph = sparse.coo_array((2 - np.append(*quality), (first, second)), (63, 63))
-    in_tree = sparse.csgraph.minimum_spanning_tree(graph.toarray()).toarray()[first, second] > 0
-    level = np.ravel(forests.summed_along_best_tree(steps, quality))
-    assert np.array_equal((level[second] - level[first])[in_tree], np.append(*steps)[in_tree])
+    level = rng.integers(-5, 6, (16, 12)) + 3.0 * (np.arange(16)[:, None] >= 8)
+    steps = Links(np.diff(level, axis=0), np.diff(level, axis=1))
+    votes = Links(*(rng.uniform(20, 30, x.shape) for x in steps))
+    votes.down[7] = 1
+    steps.down[7, 5], votes.down[7, 5] = steps.down[7, 5] - 3, 4
+    with jax.numpy_dtype_promotion("standard"):
+        found, borders = forests.summed_by_vote(steps, votes)
+    assert np.ptp(found - level) == 0
+    assert len(np.unique(borders.down[7])) == 1
+
+
+@pytest.mark.parametrize(("level_part", "is_known"), [(60, True), (32, False)])
+def test_a_border_whose_vote_is_split_is_in_doubt(level_part, is_known):
+    """Across a faint band, the surface is level at one end and a cycle higher at the other."""
+    rows, columns = np.mgrid[:64, :64]
+    truth = 2 * np.pi * np.clip((columns - level_part + 4) / 8, 0, 1) * (rows >= 32)
+    z = np.exp(1j * truth) + hiss(np.random.default_rng(0), truth.shape, 0.1)
+    with jax.numpy_dtype_promotion("standard"):
+        _, barriers = jax.jit(whole_cycles)(np.angle(z), np.where(abs(rows - 31.5) < 1, 0.01, 1))
+    assert np.mean(barriers.down[30:33].any(axis=0)) == pytest.approx(1 - is_known, abs=0.2)
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.angle])

@@ -4,9 +4,9 @@ The unwrapped phase's steps should equal the wrapped ones, but around a residue 
 links are cut. A cut's cost saturates with its height, as in Bioucas-Dias and Valadão's "Phase
 unwrapping via graph cuts", so one tall cut along a cliff is cheaper than many across good ground.
 
-Such a cost has many minima. A walk along the smoothest links first finds the cliffs, but one bad
-link can mislead it. Least absolute misfits weigh all links, but smear a cliff. So the walk is the
-start, and each patch that the second would move is moved only if that lowers the cost.
+Such a cost has many minima. Joining the smoothest ground first finds the cliffs, but never
+looks back. Least absolute misfits weigh all links, but smear a cliff. So the first is the start,
+and each patch that the second would move is moved only if that lowers the cost.
 """
 
 import jax
@@ -35,11 +35,13 @@ _SLOPE_DEVIATION = 2.0  # Pixels, over which the expected step is averaged.
 # Roughness is averaged over so many pixels, with these weights. Where a cliff is whole cycles high
 # it cannot be seen, and only the wide averages know of it.
 _SCALES = ((1.2, 1.0), (4.0, 0.4), (8.0, 0.4))
+_DISSENT = 0.2  # Of a border's votes. With more against it, the cycles across it are not known.
 _LEAST_WEIGHT = 1e-4  # For a masked link, so that the parts of an image stay at like levels.
 
 
 def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
-    """The cycles to add to `angle` to unwrap it, and the cut links. `trust` is from 0 to 1."""
+    """The cycles to add to `angle` to unwrap it, and the links that are cut or in doubt. `trust`
+    is from 0 to 1."""
     angle, trust = (jax.lax.stop_gradient(x).astype(jnp.float32) for x in (angle, trust))
     held = jax.tree.map(jnp.minimum, *pairs(trust))
     steps, surprises, costs = (Links(*x) for x in zip(*map(_link, gradient(angle), held)))
@@ -57,16 +59,24 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
         roughness += share * local_mean(bumps, present, width)
     quality = jax.tree.map(lambda c, a, b: c / jnp.maximum(a, b), costs, *pairs(roughness))
     jumps = jax.tree.map(lambda m: jnp.rint(m / TAU), misfits(0 * angle))
-    walked = forests.summed_along_best_tree(jumps, quality)
+    joined, borders = forests.summed_by_vote(jumps, quality)
 
-    relaxed = _least_misfit(angle + TAU * walked, steps, costs)
+    relaxed = _least_misfit(angle + TAU * joined, steps, costs)
     proposed = _nearest_cycles(relaxed - angle, trust)
-    patch = jnp.where(proposed != walked, forests.roots(proposed != walked), -1)
+    patch = jnp.where(proposed != joined, forests.roots(proposed != joined), -1)
     gains = jnp.zeros(angle.size + 1, angle.dtype)
-    for before, after, first, second in zip(cost(walked), cost(proposed), *pairs(patch)):
+    for before, after, first, second in zip(cost(joined), cost(proposed), *pairs(patch)):
         gains = gains.at[jnp.maximum(first, second)].add(before - after)
-    cycles = jnp.where(gains[patch] > 0, proposed, walked)
-    return cycles, jax.tree.map(lambda m, t: (jnp.abs(m) > jnp.pi) & (t > 0), misfits(cycles), held)
+    cycles = jnp.where(gains[patch] > 0, proposed, joined)
+
+    def cuts(cycles: Image) -> Links:
+        return jax.tree.map(lambda m: jnp.abs(m) > jnp.pi, misfits(cycles))
+
+    lead = jnp.zeros(2 * angle.size, angle.dtype)
+    for border, vote, is_cut in zip(borders, quality, cuts(joined)):
+        lead = lead.at[border].add(vote * (_DISSENT - is_cut))
+    in_doubt = jax.tree.map(lambda border: lead[border] < 0, borders)
+    return cycles, jax.tree.map(lambda c, d, t: (c | d) & (t > 0), cuts(cycles), in_doubt, held)
 
 
 def _link(step: Array, trust: Array) -> tuple[Array, Array, Array]:
