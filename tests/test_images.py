@@ -11,6 +11,7 @@ import ppsjax as pps
 from ppsjax.engines.images import forests
 from ppsjax.engines.images.grids import Links
 from ppsjax.estimators.image.unwrapping import whole_cycles
+from ppsjax.runtime.tracing import own_settings
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 HILL = 25 * np.exp(-((ROWS - 48) ** 2 + (COLUMNS - 44) ** 2) / 900)
@@ -88,8 +89,7 @@ def test_a_border_outvotes_its_best_link():
     votes = Links(*(rng.uniform(20, 30, x.shape) for x in steps))
     votes.down[7] = 1
     steps.down[7, 5], votes.down[7, 5] = steps.down[7, 5] - 3, 4
-    with jax.numpy_dtype_promotion("standard"):
-        found, borders = forests.summed_by_vote(steps, votes)
+    found, borders = jax.jit(own_settings(forests.summed_by_vote))(steps, votes)
     assert np.ptp(found - level) == 0
     assert len(np.unique(borders.down[7])) == 1
 
@@ -100,8 +100,8 @@ def test_a_border_whose_vote_is_split_is_in_doubt(level_part, is_known):
     rows, columns = np.mgrid[:64, :64]
     truth = 2 * np.pi * np.clip((columns - level_part + 4) / 8, 0, 1) * (rows >= 32)
     z = np.exp(1j * truth) + hiss(np.random.default_rng(0), truth.shape, 0.1)
-    with jax.numpy_dtype_promotion("standard"):
-        _, barriers = jax.jit(whole_cycles)(np.angle(z), np.where(abs(rows - 31.5) < 1, 0.01, 1))
+    trust = np.where(abs(rows - 31.5) < 1, 0.01, 1)
+    _, barriers = jax.jit(own_settings(whole_cycles))(np.angle(z), trust)
     assert np.mean(barriers.down[30:33].any(axis=0)) == pytest.approx(1 - is_known, abs=0.2)
 
 

@@ -83,6 +83,7 @@ def test_a_cluster_gives_the_same_answers():
         "protocol": "tcp",
         "dashboard_address": None,
         "processes": False,
+        "memory_limit": 0,  # Or the workers pause for good, at the memory of all earlier tests.
     }
     with (
         distributed.LocalCluster(n_workers=3, **options) as cluster,

@@ -1,7 +1,9 @@
 """The direction of an event that an array has recorded."""
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,11 @@ from ..runtime.compiling import compiled
 from .baseband import Load, phase_from
 from .event import Event
 
+# The track of a reverberant call runs on through its echoes, and only its onset is the direct path.
+_ONSETS = np.array([1, 4, 16])  # Times shorter than the event.
+_SHORTEST_ONSET = 128  # Samples.
+_AGREEMENT = 3.0  # Deviations.
+
 
 def middle_sensor(geometry: Geometry) -> int:
     """The channel in which events are looked for."""
@@ -25,12 +32,27 @@ def middle_sensor(geometry: Geometry) -> int:
     return int(np.argmin(np.linalg.norm(places - places.mean(0), axis=1)))
 
 
+class _Bearing(NamedTuple):
+    angles: Array  # The direction and the elevation.
+    deviations: Array
+    amplitude: Array
+    code: Array
+
+
 @compiled
-def _angles(y: Array, phase: Array, extent: Stretch, geometry: Geometry) -> tuple[Array, ...]:
+def _bearing(y: Array, phase: Array, extent: Stretch, geometry: Geometry) -> _Bearing:
     found = steer(Channels(y, geometry.places, geometry.carrier), phase, extent, order=1)
     slopes = jax.jacfwd(angles_of)(found.direction)
     deviations = jnp.sqrt(jnp.diag(slopes @ found.direction_covariance @ slopes.T))
-    return angles_of(found.direction), deviations, found.status
+    return _Bearing(angles_of(found.direction), deviations, found.amplitude, found.status)
+
+
+def _more_trusted(longer: _Bearing, onset: _Bearing) -> _Bearing:
+    """An onset that holds the louder path stands if it is more certain, or gainsays the rest."""
+    apart = abs(np.angle(np.exp(1j * (longer.angles[0] - onset.angles[0]))))
+    is_sound = onset.code == Status.OK and onset.amplitude > longer.amplitude
+    is_better = onset.deviations[0] < max(longer.deviations[0], apart / _AGREEMENT)
+    return onset if is_sound and is_better else longer
 
 
 def with_direction(event: Event, load: Load, samples: range, geometry: Geometry) -> Event:
@@ -42,9 +64,14 @@ def with_direction(event: Event, load: Load, samples: range, geometry: Geometry)
     y = (y - y.mean(axis=1, keepdims=True)) / (np.abs(y).max() or 1)
     frequency = event.frequency_hz * event.parts.harmonic[0] / event.sample_rate
     frequency = np.pad(frequency, (event.start - start, start + size - event.stop), mode="edge")
-    extent = Stretch(*np.array([event.start, event.stop], float) - start)
     y = np.pad(y, ((0, 0), (0, size - y.shape[1])))
-    angles, deviations, code = jax.device_get(_angles(y, phase_from(frequency), extent, geometry))
+    extents = (
+        Stretch(*event.start - start + np.array([0, length]))
+        for length in (event.stop - event.start) / _ONSETS
+        if length >= min(_SHORTEST_ONSET, event.stop - event.start)
+    )
+    found = (jax.device_get(_bearing(y, phase_from(frequency), x, geometry)) for x in extents)
+    angles, deviations, _, code = functools.reduce(_more_trusted, found)
 
     status = event.status
     if event.ok and code in (Status.NOT_PLANE, Status.SPATIAL_ALIAS):

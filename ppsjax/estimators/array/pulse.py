@@ -17,8 +17,8 @@ from ...models.aliasing import mean_frequency, phase_of, reduce_coeffs
 from ...models.array import angles_of
 from ...models.checks import Parameter
 from ...models.noise import AbstractNoise
-from ...models.numerics import wrap
-from ...runtime.batching import choose
+from ...models.numerics import abs2, wrap
+from ...runtime.batching import choose, take
 from ...runtime.compiling import compiled
 from ..polynomial.estimate import estimate
 from ..polynomial.judging.explain import Levels
@@ -32,6 +32,8 @@ from .method import Geometry
 from .result import ArrayFit
 from .steering import steer
 
+_ONSET = 0.3  # Of a beam's energy.
+
 
 def fit_pulse(
     y: Array,
@@ -43,10 +45,10 @@ def fit_pulse(
     is_steady: bool,
 ) -> ArrayFit:
     """One record. `plain` is its fit under the paper's model, if the sensors are on a line."""
-    beam = _beam(y, noise, order, geometry, band)
+    beams = _beams(y, noise, order, geometry, band)
     method = MaximumLikelihood(plain=is_steady)
-    chirp = jax.lax.stop_gradient(estimate(beam, order, method, band=band))
-    return _fit(y, noise, chirp, plain, geometry, band)
+    chirps = jax.lax.stop_gradient(estimate(beams, order, method, band=band))
+    return _fit(y, noise, chirps, plain, geometry, band)
 
 
 def _channels(record: Records, order: int, geometry: Geometry) -> Channels:
@@ -58,13 +60,16 @@ def _channels(record: Records, order: int, geometry: Geometry) -> Channels:
 
 
 @compiled
-def _beam(
+def _beams(
     y: Array, noise: AbstractNoise, order: int, geometry: Geometry, band: Array | None
 ) -> Array:
+    """The loudest beam, and its onset alone, where a pulse stands clear of its reverberation."""
     record = array_record(y, noise, order)
     channels = jax.lax.stop_gradient(_channels(record, order, geometry))
     beam = loudest_beam(channels, band)
-    return jnp.where(jnp.any(record.weights > 0, axis=0), beam, jnp.nan)
+    energy = jnp.cumsum(abs2(jnp.diff(beam, prepend=beam[0])))  # A hum counts for little.
+    is_kept = energy <= energy[-1] * np.array([[jnp.inf], [_ONSET]])
+    return jnp.where(is_kept & jnp.any(record.weights > 0, axis=0), beam, jnp.nan)
 
 
 class _Guess(NamedTuple):
@@ -105,11 +110,13 @@ def _guess(chirp: Fit, plain: ArrayFit | None, channels: Channels, geometry: Geo
 def _fit(
     y: Array,
     noise: AbstractNoise,
-    chirp: Fit,
+    chirps: Fit,
     plain: ArrayFit | None,
     geometry: Geometry,
     band: Array | None,
 ) -> ArrayFit:
+    energies = chirps.amplitude**2 * jnp.diff(chirps.extent)[:, 0] * (1 + chirps.ok)
+    chirp = take(chirps, jnp.argmax(jnp.nan_to_num(energies)))
     order = len(chirp.coeffs) - 1
     record = array_record(y, noise, order)
     channels = _channels(record, order, geometry)

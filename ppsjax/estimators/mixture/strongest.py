@@ -44,8 +44,8 @@ from .search import search
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
-# The louder is the chirp, unless the other stands this many times as clear of the noise near it, as
-# it does beside a burst of rumble.
+# The louder is the chirp, unless it may be a burst of rumble: it is not this many times clearer than
+# a component needs to be, and the other is this many times clearer than it.
 _CLEARER = 5.0
 _BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
@@ -85,7 +85,8 @@ def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens
     parts = found.components
     is_chirp = parts.present & (parts.extent.length >= SHORTEST)
     clarity = is_chirp * parts.log_ratio
-    slot = jnp.argmax((_CLEARER * clarity > jnp.max(clarity)) * parts.energy)
+    is_clear = clarity > jnp.minimum(_CLEARER * parts.penalty, jnp.max(clarity) / _CLEARER)
+    slot = jnp.argmax(is_clear * parts.energy)
     # A component that cannot be told from it is its echo, which must widen the intervals.
     is_own = verdict.unresolved(scene, parts)[slot].at[slot].set(True)
     mixture, base = _as_polynomial(scene, found, slot, is_own, phase)
