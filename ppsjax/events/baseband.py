@@ -120,7 +120,7 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     on_track = np.abs(parts.frequency[0] - rest)[held] < _NEAR_TRACK * step
     power = parts.envelope[0, held] ** 2
     left = np.nansum(np.abs(parts.residual[held]) ** 2) / max(len(power), 1)
-    if not power @ on_track > max(_CLEAR * left, power.sum() / 2):
+    if len(power) < 2 or not power @ on_track > max(_CLEAR * left, power.sum() / 2):
         return None
     chirp = Chirp.raised(parts, step, guide, turn)
     chirp = chirp._replace(
