@@ -153,6 +153,18 @@ def test_find_gives_each_event_its_direction(command):
     assert found == pytest.approx(np.degrees(angles), abs=1)
 
 
+def test_an_event_in_a_ringing_room_takes_its_direction_from_its_onset(scratch):
+    """The echoes have eight times the direct path's energy, and most come from one side."""
+    rng, n = np.random.default_rng(0), np.arange(40_000)
+    y = pulse(n - 20_000 + leads(RING, np.array(0.5))[:, None])
+    for delay, direction in zip(rng.uniform(300, 2500, 60), rng.normal(2.5, 0.5, 60)):
+        early = leads(RING, np.array(direction))[:, None] - delay
+        y += 0.7 * np.exp(-delay / 2000) * pulse(n - 20_000 + early)
+    soundfile.write("a.wav", noisy(10 * y).T / 50, int(RATE))
+    first = pps.find("a.wav", array=pps.SensorArray(RING, SPEED))[0]
+    assert first.direction == pytest.approx(0.5, abs=0.05)
+
+
 @pytest.mark.heavy
 def test_a_spec_sweeps_a_tetrahedron_to_its_bound(scratch):
     Path("a.toml").write_text(f"""

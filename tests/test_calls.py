@@ -57,6 +57,12 @@ def test_labelled_recordings(recordings, name, least):
         assert np.mean([3000 < e.high_hz < 6500 for e in events]) > 0.97, "no false fundamental"
 
 
+@pytest.mark.parametrize(("up", "down"), [(3, 2), (2, 1), (4, 5)])
+def test_the_sample_rate_does_not_change_the_calls(recordings, up, down):
+    y, rate = soundfile.read(recordings / "labelled" / "deer_mouse_pup.flac")
+    assert 6 <= len(pps.find(signal.resample_poly(y, up, down), sample_rate=rate * up / down)) <= 7
+
+
 def bats():
     rate, y = 384_000, np.zeros(160_000)
     calls = [(8000, 900), (45_000, 2400), (80_000, 1500), (120_000, 1100)]

@@ -87,6 +87,13 @@ def test_a_real_chirp_is_not_lost_to_louder_rumble():
     assert np.sum(~np.asarray(fit.ok)) <= 1
 
 
+def test_a_loud_pulse_among_its_echoes_is_not_lost_to_a_faint_hum():
+    u = (n - np.r_[50, 190:700:70][:, None]) / 300
+    echoes = np.sin(np.pi * u.clip(0, 1)) * np.cos(2 * np.pi * (15 * u + 25 * u**2))
+    y = np.r_[1, [0.4] * 8] @ echoes + 0.08 * np.cos(0.02 * n) + noise(2e-5).real
+    assert np.median(pps.estimate(y, 2).coeffs[:, 2]) == pytest.approx(25 / 300**2, rel=0.03)
+
+
 @pytest.mark.parametrize("power", [1e-5, 1e-2])
 def test_a_band_shuts_out_a_hum_however_clean_the_record(power):
     taper = np.sin(np.pi * ((n - 300) / 480).clip(0, 1)) ** 2

@@ -46,7 +46,7 @@ _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
 # The louder is the chirp, unless it may be a burst of rumble: it is not this many times clearer than
 # a component needs to be, and the other is this many times clearer than it.
-_CLEARER = 5.0
+_CLEARER = 3.0
 _BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
 
