@@ -89,6 +89,26 @@ def shapes(seed):
             report("  alone", np.mean(fit.alone), low=0.97)
 
 
+def slight_walk(seed):
+    """What the Neyman-Pearson test of a walk of 0.003 rad can do, in the model of the phase."""
+    rng, design = np.random.default_rng(seed), np.vander(np.arange(N) / N, 3, increasing=True)
+    solver, white = np.linalg.pinv(design), 0.05 * np.eye(N)
+    walk = 0.003**2 * (1 + np.minimum.outer(np.arange(N), np.arange(N)))
+    left = np.eye(N) - design @ solver
+    weights = left @ (np.linalg.inv(white) - np.linalg.inv(white + left @ walk @ left)) @ left
+    clean = rng.normal(0, 0.05**0.5, (8000, N))
+    walked = clean + np.cumsum(rng.normal(0, 0.003, clean.shape), axis=1)
+    null, statistic = (np.sum(x @ weights * x, axis=1) for x in (clean, walked))
+    narrow, wide = (np.sqrt(np.diag(solver @ c @ solver.T))[1:] for c in (white, white + walk))
+    error = np.abs(walked @ solver.T)[:, 1:]
+    report("a walk of 0.003 rad: times the deviation", np.mean(wide / narrow))
+    for share in (0.05, 0.2, 0.4):
+        is_seen = statistic > np.quantile(null, 1 - share)
+        covered = error < 1.96 * np.where(is_seen[:, None], wide, narrow)
+        report(f"widening {share:.0%} of clean records: coverage", covered.mean())
+        report("  of the records that pass", covered[~is_seen].mean())
+
+
 def wandering(seed):
     rng = np.random.default_rng(seed)
     for step in (0.003, 0.01, 0.03):
@@ -195,3 +215,4 @@ def recordings(seed):
 
 
 GROUPS = {f.__name__: f for f in (shapes, wandering, colours, interference, recordings)}
+GROUPS["slight-walk"] = slight_walk

@@ -44,8 +44,8 @@ from .search import search
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
-# The louder is the chirp, unless it may be a burst of rumble: it is not this many times clearer than
-# a component needs to be, and the other is this many times clearer than it.
+# The louder is the chirp, unless it may be a burst of rumble: it does not pay its penalty this many
+# times over, and the other stands this many times as clear of the noise near it.
 _CLEARER = 3.0
 _BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
