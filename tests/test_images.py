@@ -89,20 +89,22 @@ def test_a_border_outvotes_its_best_link():
     votes = Links(*(rng.uniform(20, 30, x.shape) for x in steps))
     votes.down[7] = 1
     steps.down[7, 5], votes.down[7, 5] = steps.down[7, 5] - 3, 4
-    found, borders = jax.jit(own_settings(forests.summed_by_vote))(steps, votes)
+    found, dissent = jax.jit(own_settings(forests.summed_by_vote))(steps, votes)
     assert np.ptp(found - level) == 0
-    assert len(np.unique(borders.down[7])) == 1
+    np.testing.assert_allclose(dissent.down[7], 4 / 15)
 
 
-@pytest.mark.parametrize(("level_part", "is_known"), [(60, True), (32, False)])
-def test_a_border_whose_vote_is_split_is_in_doubt(level_part, is_known):
-    """Across a faint band, the surface is level at one end and a cycle higher at the other."""
+@pytest.mark.parametrize(("level_part", "least", "most"), [(60, 0, 0), (32, 0.5, 1)])
+def test_a_border_whose_vote_is_split_is_in_doubt(level_part, least, most):
+    """Across a faint band, the surface is level at one end and a cycle higher at the other. The
+    split goes unseen when one side reaches the band while the other is still in pieces."""
     rows, columns = np.mgrid[:64, :64]
     truth = 2 * np.pi * np.clip((columns - level_part + 4) / 8, 0, 1) * (rows >= 32)
-    z = np.exp(1j * truth) + hiss(np.random.default_rng(0), truth.shape, 0.1)
+    noises = hiss(np.random.default_rng(0), (32, *truth.shape), 0.1)
     trust = np.where(abs(rows - 31.5) < 1, 0.01, 1)
-    _, barriers = jax.jit(own_settings(whole_cycles))(np.angle(z), trust)
-    assert np.mean(barriers.down[30:33].any(axis=0)) == pytest.approx(1 - is_known, abs=0.2)
+    unwrap = jax.jit(own_settings(whole_cycles))
+    barriers = [unwrap(np.angle(np.exp(1j * truth) + noise), trust)[1] for noise in noises]
+    assert least <= np.mean([b.down[30:33].any(axis=0).all() for b in barriers]) <= most
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.angle])

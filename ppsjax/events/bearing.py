@@ -51,7 +51,7 @@ def _more_trusted(longer: _Bearing, onset: _Bearing) -> _Bearing:
     """An onset that holds the louder path stands if it is more certain, or gainsays the rest."""
     apart = abs(np.angle(np.exp(1j * (longer.angles[0] - onset.angles[0]))))
     is_sound = onset.code == Status.OK and onset.amplitude > longer.amplitude
-    is_better = onset.deviations[0] < max(longer.deviations[0], apart / _AGREEMENT)
+    is_better = onset.deviations[0] < np.maximum(longer.deviations[0], apart / _AGREEMENT)
     return onset if is_sound and is_better else longer
 
 

@@ -52,18 +52,17 @@ def _hashed(*labels: Array) -> Array:
     return key
 
 
-def _pooled(votes: Array, key: Array) -> Array:
-    """For each vote, the sum of those with its key. They meet in a hash table, which is far quicker
-    than a sort. Those that find their slot taken stand alone."""
-    key *= votes > 0
+def _pooled(votes: Array, key: Array, matters: Array) -> Array:
+    """For each vote, the sum of those with its key, if one of them `matters`. They meet in a hash
+    table, which is far quicker than a sort. Those that find their slot taken stand alone."""
     slot = key % len(votes)
-    is_pooled = jnp.zeros_like(key).at[slot].max(key)[slot] == key
+    is_pooled = jnp.zeros_like(key).at[slot].max(key * matters)[slot] == key
     return jnp.where(is_pooled, jnp.zeros_like(votes).at[slot].add(votes * is_pooled)[slot], votes)
 
 
 def summed_by_vote(steps: Links, votes: Links) -> tuple[Image, Links]:
-    """An image that takes these whole steps, but on links that are outvoted; and for each link, a
-    number under the count of links, for the border on which it last voted. Votes are positive.
+    """An image that takes these whole steps, but on links that are outvoted; and for each link, the
+    share of votes that lost on the last border that it lay on. Votes are positive.
 
     Pixels grow into trees, as in Borůvka's method. In each round, the links along each border vote
     on the offset across it, and every tree joins the neighbour and offset with the most votes.
@@ -81,7 +80,7 @@ def summed_by_vote(steps: Links, votes: Links) -> tuple[Image, Links]:
         side = jnp.sign(ends[1] - ends[0])
         excess = level[second] - level[first] - step.astype(jnp.int32)
         border = jnp.where(side != 0, _hashed(ends.min(0), ends.max(0)), forest.border)
-        offers = _pooled(vote * (side != 0), _hashed(border, side * excess))[None]
+        offers = _pooled(vote * (side != 0), _hashed(border, side * excess), side != 0)[None]
         best = jnp.zeros(len(tree), vote.dtype).at[ends].max(offers)
         bids = jnp.where((offers > 0) & (offers == best[ends]), numbers[None], none)
         link = jnp.full_like(tree, none).at[ends].min(bids)
@@ -97,6 +96,8 @@ def summed_by_vote(steps: Links, votes: Links) -> tuple[Image, Links]:
 
     start = _Forest(pixels, 0 * pixels, jnp.uint32(numbers), jnp.array(True))
     forest = jax.lax.while_loop(lambda forest: forest.has_grown, join, start)
-    down, right = jnp.split(forest.border % len(step), [steps.down.size])
-    borders = Links(down.reshape(steps.down.shape), right.reshape(steps.right.shape))
-    return forest.level.reshape(shape).astype(step.dtype), borders
+    has_lost = forest.level[second] - forest.level[first] != step.astype(jnp.int32)
+    lost, cast = (_pooled(part, forest.border, has_lost) for part in (vote * has_lost, vote))
+    down, right = jnp.split(lost / cast, [steps.down.size])
+    dissent = Links(down.reshape(steps.down.shape), right.reshape(steps.right.shape))
+    return forest.level.reshape(shape).astype(step.dtype), dissent

@@ -59,7 +59,7 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
         roughness += share * local_mean(bumps, present, width)
     quality = jax.tree.map(lambda c, a, b: c / jnp.maximum(a, b), costs, *pairs(roughness))
     jumps = jax.tree.map(lambda m: jnp.rint(m / TAU), misfits(0 * angle))
-    joined, borders = forests.summed_by_vote(jumps, quality)
+    joined, dissent = forests.summed_by_vote(jumps, quality)
 
     relaxed = _least_misfit(angle + TAU * joined, steps, costs)
     proposed = _nearest_cycles(relaxed - angle, trust)
@@ -69,14 +69,10 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
         gains = gains.at[jnp.maximum(first, second)].add(before - after)
     cycles = jnp.where(gains[patch] > 0, proposed, joined)
 
-    def cuts(cycles: Image) -> Links:
-        return jax.tree.map(lambda m: jnp.abs(m) > jnp.pi, misfits(cycles))
+    def is_barrier(misfit: Array, dissent: Array, trust: Array) -> Array:
+        return ((jnp.abs(misfit) > jnp.pi) | (dissent > _DISSENT)) & (trust > 0)
 
-    lead = jnp.zeros(2 * angle.size, angle.dtype)
-    for border, vote, is_cut in zip(borders, quality, cuts(joined)):
-        lead = lead.at[border].add(vote * (_DISSENT - is_cut))
-    in_doubt = jax.tree.map(lambda border: lead[border] < 0, borders)
-    return cycles, jax.tree.map(lambda c, d, t: (c | d) & (t > 0), cuts(cycles), in_doubt, held)
+    return cycles, jax.tree.map(is_barrier, misfits(cycles), dissent, held)
 
 
 def _link(step: Array, trust: Array) -> tuple[Array, Array, Array]:
