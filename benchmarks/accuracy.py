@@ -118,6 +118,15 @@ def in_band(seed):
         report("  share of those that are wrong", np.sum(lost & ok) / max(ok.sum(), 1), high=0.01)
 
 
+def end_slips(seed):
+    """Below the threshold at a high order, many fits slip a cycle at one end."""
+    y, coeffs = chirps(seed, 7, N, -3, 2000, "in-band")
+    fit = pps.estimate(y, 7)
+    lost = pps.is_outlier(pps.reduce_coeffs(fit.coeffs - coeffs), N)
+    report("order 7, -3 dB: share ok", fit.ok.mean())
+    report("  share of those that are wrong", lost[fit.ok].mean(), high=0.01)
+
+
 def table_one(seed):
     """Deng and others' Table 1, at order 3, as times over LSU-EKF's."""
     y = chirps(seed, 3, N, 20, 1000)[0]
@@ -225,6 +234,7 @@ GROUPS = {
         classical,
         weak,
         in_band,
+        end_slips,
         table_one,
         impulsive,
         starts,
