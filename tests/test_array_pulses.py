@@ -78,6 +78,14 @@ def test_a_band_shuts_out_a_hum_and_may_touch_the_pulse():
     assert np.mean(fit.ok) > 0.9 and np.all(abs(sigmas(fit, ANGLES))[np.asarray(fit.ok)] < 4)
 
 
+def test_an_onset_that_holds_no_chirp_never_stands_for_the_pulse():
+    """Cut off in a loud hum, an onset's best candidate can seem louder than the whole pulse."""
+    angles = np.linspace(-3, 3, 60)
+    hum = 3 * np.cos(2 * np.pi * 600 / RATE * (np.arange(N) + leads(RING, angles)[..., None]))
+    fit = fit_on(RING, noisy(heard(leads(RING, angles)) + hum), band=(1.5e3 / RATE, 9e3 / RATE))
+    assert np.all(fit.ok) and np.all(fit.extent[:, 1] > 600)
+
+
 def test_a_tone_on_a_wide_ring_has_grating_lobes():
     square = 4 * SPEED / RATE * np.array([[0, 0], [0, 1], [1, 1], [1, 0], [2, 0], [2, 1]])
     tone = np.cos(2 * np.pi * 0.25 * (np.arange(N) + leads(square, np.array(0.0))[:, None]))

@@ -115,7 +115,8 @@ def _fit(
     geometry: Geometry,
     band: Array | None,
 ) -> ArrayFit:
-    energies = chirps.amplitude**2 * jnp.diff(chirps.extent)[:, 0] * (1 + chirps.ok)
+    credit = (chirps.status != Status.NO_SIGNAL) * (1 + chirps.ok)
+    energies = credit * chirps.amplitude**2 * jnp.diff(chirps.extent)[:, 0]
     chirp = take(chirps, jnp.argmax(jnp.nan_to_num(energies)))
     order = len(chirp.coeffs) - 1
     record = array_record(y, noise, order)
