@@ -109,7 +109,8 @@ def test_the_score_of_noise_is_its_gaussian_density():
     model = pps.ColouredNoise([0.9], variance=50.0)
     density = stats.multivariate_normal(cov=50 * linalg.toeplitz(0.9 ** np.arange(64)))
     records = density.rvs(2, random_state=0)
-    records *= 4 / np.abs(records).max(1, keepdims=True)  # One scale, and under the given power.
+    # Under the given power, and between two powers of two, so that both get one scale.
+    records *= 5 / np.abs(records).max(1, keepdims=True)
 
     def score(y):
         record = prepare(y, model, None, None, least=4)
