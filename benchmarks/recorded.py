@@ -214,5 +214,7 @@ def recordings(seed):
         report(f"{name}: least order from 3 that is ok", least, high=6)
 
 
-GROUPS = {f.__name__: f for f in (shapes, wandering, colours, interference, recordings)}
-GROUPS["slight-walk"] = slight_walk
+GROUPS = {
+    f.__name__.replace("_", "-"): f
+    for f in (shapes, wandering, colours, interference, recordings, slight_walk)
+}
