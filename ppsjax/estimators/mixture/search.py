@@ -126,7 +126,8 @@ def _try_next(
     # Colour can predict a clean misfit so well that the score hardly shows its mending.
     is_mending = (kind == SETTLE_IN_WHITE) & (rise > -_WORTHWHILE)
     is_venturing = state.is_astray & ~is_last
-    rise = jnp.where(is_mending | is_venturing, new.white_score - old.white_score, rise)
+    white_rise = jnp.maximum(new.white_score - old.white_score, new.score - state.champion.score)
+    rise = jnp.where(is_mending | is_venturing, white_rise, rise)
     merit = jnp.where(is_adding, added, rise + is_last * _WORTHWHILE)
     return _Outcome(number, trial, old, new, jnp.where(trial.passes > 0, merit, 0))
 
