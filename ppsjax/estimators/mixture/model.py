@@ -188,6 +188,16 @@ class Mixture(NamedTuple):
         """What is left for the component in `slot` to explain."""
         return self.residual(scene) + self.components.waveform[slot] - self.background.offset
 
+    def without(self, gone: Array) -> "Mixture":
+        """With these slots emptied, and not scored afresh."""
+        found = self.components
+        kept = found._replace(
+            waveform=~gone[:, None] * found.waveform,
+            energy=~gone * found.energy,
+            penalty=jnp.where(gone, 0, found.penalty),
+        )
+        return self._replace(components=kept)
+
     def with_component(self, slot: Array, component: Component) -> "Mixture":
         placed = jax.tree.map(lambda x, part: x.at[slot].set(part), self.components, component)
         return self._replace(components=placed)

@@ -14,13 +14,13 @@ from ...models.numerics import wrap
 from ...runtime.batching import take
 from .extent import SHORTEST, Window
 from .model import NO_LEADER, Component, Mixture, Scene
-from .proposals import RIGID, STIFF, Seed
+from .proposals import FLEXIBLE, RIGID, STIFF, Proposals, Seed
 from .refit import Effort
 
 SETTLE, SETTLE_IN_WHITE, DROP, TRIM, GROW = range(5)
-JOIN, EXCHANGE, EXCHANGE_FREE, SIMPLIFY, SPLIT, SPLIT_CUBIC, ADD = range(5, 12)
-# For each move but the last: its guided rounds, the degree that they keep to, their smoothing in
-# units of √N samples, its free rounds, and how many times each component is refitted.
+JOIN, EXCHANGE, EXCHANGE_FREE, SIMPLIFY, SPLIT, SPLIT_CUBIC, ADD, RETRACE = range(5, 13)
+# For each move that needs no proposal: its guided rounds, the degree that they keep to, their
+# smoothing in units of √N samples, its free rounds, and how many times each component is refitted.
 _EFFORTS = {
     SETTLE: (0, SMOOTH, 0, 4, 1),
     SETTLE_IN_WHITE: (0, SMOOTH, 0, 4, 1),
@@ -35,6 +35,7 @@ _EFFORTS = {
     SPLIT_CUBIC: (4, 3, 2, 0, 3),
 }
 _GROWTH = 0.15  # Of the extent, on each side.
+_POINTS = 64  # At which two frequencies are compared.
 
 
 class Trial(NamedTuple):
@@ -45,13 +46,12 @@ class Trial(NamedTuple):
     components: Component
     effort: Effort  # For the first refit of each. Later ones are ordinary.
     passes: Array  # Zero if the move does not apply.
+    gone: Array  # The slots that are emptied first.
 
 
-def _trial(slots: tuple, components: tuple, effort: Effort, passes: Array | int) -> Trial:
-    pair = jax.tree.map(lambda *both: jnp.stack(both), *components)
-    return Trial(
-        jnp.array(slots, jnp.int32), pair, effort.as_arrays(), jnp.asarray(passes, jnp.int32)
-    )
+def _trial(slots: tuple, pair: Component, effort: Effort, passes: Array, gone: Array) -> Trial:
+    passes = jnp.asarray(passes, jnp.int32)
+    return Trial(jnp.array(slots, jnp.int32), pair, effort.as_arrays(), passes, gone)
 
 
 def _within(scene: Scene, start: Array, stop: Array) -> Stretch:
@@ -59,15 +59,16 @@ def _within(scene: Scene, start: Array, stop: Array) -> Stretch:
     return Stretch(start, jnp.clip(jnp.floor(stop), start + SHORTEST, scene.span.stop))
 
 
-def add(scene: Scene, mixture: Mixture, seed: Seed, degree: Array) -> Trial:
-    """A new component, in the first empty slot."""
-    slot = jnp.argmin(mixture.components.present)
+def add(scene: Scene, slot: Array, gone: Array, seed: Seed, degree: Array) -> Trial:
+    """A new component. ADD puts it in an empty slot. RETRACE puts it in place of one and its
+    `companions`, whose ridges may have been misled by components that are now known."""
     new = Component.absent(scene)._replace(
         phase=seed.phase, window=Window.sharp(_within(scene, *seed.extent))
     )
     is_rigid = degree == RIGID
     effort = Effort(2, degree, seed.width, free=4 * ~is_rigid)
-    return _trial((slot, slot), (new, new), effort, (2 - is_rigid) * (seed.width > 0))
+    pair = jax.tree.map(lambda x: jnp.stack([x, x]), new)
+    return _trial((slot, slot), pair, effort, (2 - is_rigid) * (seed.width > 0), gone)
 
 
 def separation(scene: Scene, first: Component, second: Component) -> Array:
@@ -76,6 +77,17 @@ def separation(scene: Scene, first: Component, second: Component) -> Array:
     if scene.real:
         return jnp.abs(jnp.abs(frequencies[0]) - jnp.abs(frequencies[1]))
     return jnp.abs(wrap(frequencies[0] - frequencies[1]))
+
+
+def companions(scene: Scene, found: Component) -> Array:
+    """For each component, those that are near it for most of their length, as its sidebands would
+    be. It is one of them."""
+    some = np.s_[..., :: scene.size // _POINTS + 1]
+    apart = jax.vmap(separation, (None, 0, None))(scene, found, found)[some]
+    is_near = apart < jax.lax.rsqrt(scene.span.length)
+    share = jnp.mean(is_near, axis=-1, where=found.extent.holds(scene.size)[some])
+    are_near = (share > 0.5) | np.eye(len(share), dtype=bool)
+    return are_near & found.present & found.present[:, None]
 
 
 def _spliced(scene: Scene, head: Component, tail: Component, at: Array) -> Component:
@@ -151,7 +163,7 @@ def revise(scene: Scene, mixture: Mixture, kind: Array, slot: Array, other: Arra
     guided, degree, width, free, passes = jnp.array(list(_EFFORTS.values()))[kind]
     width *= jnp.sqrt(scene.span.length)
     effort = Effort(guided, degree, width, free, dechirps=kind >= SPLIT)
-    return _trial((slot, other), (take(new, 0), take(new, 1)), effort, applies * passes)
+    return _trial((slot, other), new, effort, applies * passes, jnp.zeros_like(found.present))
 
 
 class Agenda(NamedTuple):
@@ -159,15 +171,16 @@ class Agenda(NamedTuple):
 
     kind: np.ndarray
     slot: np.ndarray
-    other: np.ndarray  # For `ADD`, the number of the proposal.
+    other: np.ndarray  # For `ADD` and `RETRACE`, the number of the proposal.
     is_last: np.ndarray
 
     @staticmethod
-    def of(slots: int, proposals: int) -> "Agenda":
+    def of(slots: int, proposals: Proposals) -> "Agenda":
         singles = [(slot, slot) for slot in range(slots)]
         pairs = list(itertools.combinations(range(slots), 2))
         splits = pairs + singles if pairs else []
-        additions = [(0, number) for number in range(proposals)]
+        additions = [(0, number) for number in range(len(proposals))]
+        flexible = [number for number, one in enumerate(proposals) if one in FLEXIBLE]
         order = {
             SETTLE_IN_WHITE: singles,
             SETTLE: singles,
@@ -177,6 +190,7 @@ class Agenda(NamedTuple):
             EXCHANGE: pairs,
             EXCHANGE_FREE: pairs,
             ADD: additions,
+            RETRACE: list(itertools.product(range(slots), flexible)),
             SIMPLIFY: pairs,
             SPLIT: splits,
             SPLIT_CUBIC: splits,
@@ -190,7 +204,7 @@ class Agenda(NamedTuple):
     def reopened_by(self, kind: Array, slots: Array) -> Array:
         """The moves that may pay once this one has changed these slots."""
         touched = jnp.isin(self.slot, slots) | jnp.isin(self.other, slots)
-        changes_the_count = (self.kind == ADD) | (self.kind == DROP)
+        changes_the_count = (self.kind >= ADD) | (self.kind == DROP)
         return jnp.where(changes_the_count, kind >= DROP, touched | (self.kind < DROP))
 
     def applies_to(self, scene: Scene, mixture: Mixture) -> Array:
@@ -200,4 +214,8 @@ class Agenda(NamedTuple):
         can_gain = (self.kind <= DROP) | ~jnp.all(is_plain(scene, found)[pair], axis=0)
         can_gain &= jnp.all(found.present[pair], axis=0)
         can_gain &= (self.kind != SETTLE_IN_WHITE) | (mixture.background.lags > 0)
+        is_free = found.present & (found.form.law >= SMOOTH) & (found.form.leader == NO_LEADER)
+        may_stray = is_free | (jnp.sum(companions(scene, found), axis=1) > 1)
+        may_stray &= jnp.sum(found.present) > 1
+        can_gain = jnp.where(self.kind == RETRACE, may_stray[self.slot], can_gain)
         return jnp.where(self.kind == ADD, ~jnp.all(found.present), can_gain)

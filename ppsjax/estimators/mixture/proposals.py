@@ -45,11 +45,11 @@ class Proposal(NamedTuple):
 
 Proposals = tuple[Proposal, ...]
 
+FLEXIBLE = (Proposal(MEDIUM, SMOOTH), Proposal(SHORT, SMOOTH))
 _RIDGES = (
     Proposal(LONG, STIFF),
     Proposal(MEDIUM, STIFF),
-    Proposal(MEDIUM, SMOOTH),
-    Proposal(SHORT, SMOOTH),
+    *FLEXIBLE,
     Proposal(LONG, STIFF, is_spare=True),
     Proposal(MEDIUM, SMOOTH, is_spare=True),
 )

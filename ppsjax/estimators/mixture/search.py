@@ -58,7 +58,7 @@ def _either(condition: Array, yes: Mixture, no: Mixture) -> Mixture:
 def _tried(scene: Scene, mixture: Mixture, trial: Trial, is_new: Array, in_white: Array) -> Mixture:
     """The mixture after a move and its refits."""
     before = mixture.score
-    mixture = mixture.with_component(trial.slots, trial.components)
+    mixture = mixture.without(trial.gone).with_component(trial.slots, trial.components)
     count = 1 + ((trial.slots[0] != trial.slots[1]) & trial.components.present[1])
 
     def one_refit(number: Array, mixture: Mixture) -> Mixture:
@@ -111,23 +111,27 @@ def _try_next(
 ) -> _Outcome:
     number = jnp.argmax(state.pending)
     kind, slot, other, is_last = (jnp.asarray(column)[number] for column in agenda)
-    is_adding = kind == ADD
+    is_adding, is_new = kind == ADD, kind >= ADD
     old = _either(is_last & state.is_astray, state.champion, state.mixture)
-    trial = jax.lax.cond(
-        is_adding,
-        lambda: moves.add(scene, old, *propose(scene, old, proposals, other, given)),
-        lambda: moves.revise(scene, old, kind, slot, other),
-    )
+
+    def proposed() -> Trial:
+        place = jnp.where(is_adding, jnp.argmin(old.components.present), slot)
+        gone = moves.companions(scene, old.components)[place]
+        seed, degree = propose(scene, old.without(gone), proposals, other, given)
+        return moves.add(scene, place, gone, seed, degree)
+
+    trial = jax.lax.cond(is_new, proposed, lambda: moves.revise(scene, old, kind, slot, other))
     # The colour so far may be a new component's own.
-    in_white = (is_adding & ~_is_spare(proposals, other)) | (kind == SETTLE_IN_WHITE)
-    new = _tried(scene, old, trial, is_adding, in_white)
+    in_white = (is_new & ~_is_spare(proposals, other)) | (kind == SETTLE_IN_WHITE)
+    new = _tried(scene, old, trial, is_new, in_white)
     added = _merit_of_adding(old, new, trial.slots[0], state.ventures < _VENTURES)
     rise = new.score - old.score
     # Colour can predict a clean misfit so well that the score hardly shows its mending.
     is_mending = (kind == SETTLE_IN_WHITE) & (rise > -_WORTHWHILE)
     is_venturing = state.is_astray & ~is_last
-    white_rise = jnp.maximum(new.white_score - old.white_score, new.score - state.champion.score)
-    rise = jnp.where(is_mending | is_venturing, white_rise, rise)
+    lead = new.score - state.champion.score
+    white_rise = new.white_score - old.white_score
+    rise = jnp.where(is_mending | is_venturing, jnp.maximum(white_rise, lead), rise)
     merit = jnp.where(is_adding, added, rise + is_last * _WORTHWHILE)
     return _Outcome(number, trial, old, new, jnp.where(trial.passes > 0, merit, 0))
 
@@ -173,7 +177,7 @@ def _go_on(
 
 def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = None) -> Found:
     """The mixture of at most `slots` components with the best score that the moves can reach."""
-    agenda = Agenda.of(slots, len(proposals))
+    agenda = Agenda.of(slots, proposals)
 
     def step(state: _Search) -> _Search:
         outcome = _try_next(scene, agenda, proposals, given, state)

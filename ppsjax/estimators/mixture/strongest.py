@@ -138,10 +138,7 @@ def _as_polynomial(
     """One polynomial in place of the components that are its own. The colour was fitted beside a
     free law, and may mislead one that misfits; and a free law may have slipped a cycle in a fade.
     So it is also fitted in white noise, from that law and from the `searched` phase."""
-    parts, background = found.components, found.background
-    parts = parts._replace(
-        waveform=~is_own[:, None] * parts.waveform, energy=~is_own * parts.energy
-    )
+    parts, background = found.without(is_own).components, found.background
     scene = eqx.tree_at(lambda scene: scene.degrees, scene, scene.degrees[0].repeat(2))
     effort = Effort(free=_ROUNDS, tolerance=0)
 

@@ -10,6 +10,7 @@ from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
 from ..polynomial.judging.competitors import likely_twin
 from .baseband import Baseband
+from .forms import envelope_priors
 from .model import NO_LEADER, Component, Scene
 from .moves import separation
 
@@ -86,10 +87,14 @@ def unresolved(scene: Scene, found: Component) -> Array:
     may_go_on = Stretch(start - reach, stop + reach).holds(scene.size) & found.present[:, None]
     is_rigid = found.is_steady(scene) & (found.form.law < SMOOTH)
     is_level = found.form.envelope == 0
+    # An envelope of K free modes on L samples can hold whatever lies within K/2L of its carrier.
+    modes = 1 - envelope_priors(found.law.fitted.shape[-1]).dropped
+    near = jnp.asarray(modes.sum(1))[found.form.envelope] / (2 * found.extent.length)
+    near = jnp.maximum(near, _NEAR / root)
     is_cubic = (found.form.law <= 3) & (found.form.leader == NO_LEADER)
 
     def with_the_others(slot: Array) -> Array:
-        is_near = separation(scene, take(found, slot), found) < _NEAR / root
+        is_near = separation(scene, take(found, slot), found) < jnp.maximum(near, near[slot])[:, None]
         together = jnp.sum(is_near & heard & may_go_on[slot], axis=1) > _TOGETHER * root
         are_apart = is_level & is_level[slot] & (is_cubic | is_cubic[slot])
         return (
