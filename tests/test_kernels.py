@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from plain import hiss, records
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ppsjax as pps
 from ppsjax.engines import linalg
 from ppsjax.models.numerics import phasor, quantile, turns
 from ppsjax.models.sums import totals
 from ppsjax.runtime import escalation, fusing, platforms
+from ppsjax.runtime.threads import on_all_cores
 from ppsjax.runtime.tracing import own_settings
 
 
@@ -151,3 +153,12 @@ def test_each_record_is_summed_over_blocks_of_its_own_length(size):
         block = np.arange(length) * 48 // length
         plain = [row[:length][block == k].sum() for k in range(48)]
         np.testing.assert_allclose(found, plain, atol=1e-12)
+
+
+def test_blas_is_serial_while_our_threads_work_and_is_then_left_as_it_was():
+    def blas_threads(_=None):
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        assert on_all_cores(blas_threads, range(40)) == [{1}] * 40
+        assert blas_threads() == {2}
