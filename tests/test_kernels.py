@@ -159,6 +159,7 @@ def test_blas_is_serial_while_our_threads_work_and_is_then_left_as_it_was():
     def blas_threads(_=None):
         return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
 
+    on_all_cores(blas_threads, range(2))  # Which loads the libraries.
     with threadpool_limits(2, "blas"):
         assert on_all_cores(blas_threads, range(40)) == [{1}] * 40
         assert blas_threads() == {2}

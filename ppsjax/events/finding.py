@@ -4,7 +4,6 @@ import dataclasses
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Unpack
 
 import jax
@@ -20,7 +19,7 @@ from ..io.selection import Reading, Selection, select
 from ..models.array import AbstractArray
 from ..models.checks import require_integer
 from ..runtime.progress import progress_bar
-from ..runtime.threads import cores, in_order
+from ..runtime.threads import cores, in_order, thread_pool
 from .baseband import Capture, Load
 from .bearing import middle_sensor, with_direction
 from .calls import Call, calls_of
@@ -168,7 +167,6 @@ def each_event(
     # A fitted law may overshoot where a call fades, but real samples hold no such frequency.
     limits = (0, source.rate / 2) if is_real else (-np.inf, np.inf)
     workers = min(cores(), _MOST_WORKERS)
-    pool = ThreadPoolExecutor(workers)
     ms = millisecond(source.rate, is_real)
 
     def calls(samples: range) -> Iterator[tuple[Capture, Call]]:
@@ -191,11 +189,9 @@ def each_event(
                 return event
             return with_direction(event, source.load_all, call[0].samples, source.geometry)
 
-    try:
+    with thread_pool(workers) as pool:
         found = (call for stretch in source.stretches for call in calls(range(*stretch)))
         for event in in_order(pool, fitted, found, 8 * workers):
             if event is not None:
                 hertz = np.clip(event.frequency_hz, *limits)
                 yield dataclasses.replace(event, file=source.name, frequency_hz=hertz)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

@@ -16,11 +16,13 @@ from jaxtyping import PyTree
 
 from . import cache, platforms
 from .programs import Program, lowered
+from .threads import in_the_background
 from .tracing import is_traced, own_settings
 from .waiting import announced
 
 T = TypeVar("T")
 Options = dict[str, bool | int | str]
+Sequel = Callable[[Any], object] | None
 
 # On a CPU, this compiles many small kernels in two thirds of the time, and runs them as fast.
 _OLDER_GENERATOR: Options = {
@@ -33,10 +35,12 @@ _LIGHT: Options = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-# For a loop with a large state, on which this pass takes seconds.
+# For a loop with a large state, on which the two further passes take seconds.
 _LARGE: Options = {
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,while-loop-invariant-code-motion,simplify-while-loops"
+    ),
 }
 # The settings of JAX that can change a program, besides those of `own_settings`.
 _SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
@@ -112,7 +116,9 @@ def _name(thing: object) -> str:
     return f"{thing.__module__}.{name}" if name else repr(thing)
 
 
-def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool) -> Program:
+def _made(
+    key: tuple, function: Callable[..., PyTree], arrays: list, large: bool, then: Sequel
+) -> Program:
     """From the disk if it is there, and otherwise compiled and put there."""
     device = jax.local_devices()[0]
     where = (device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS"))
@@ -122,10 +128,10 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
             return Program.from_bytes(stored, device)
     with announced():
         _thread.was_handed_code = False
-        code, layout = lowered(function, arrays)
-        executable = code.compile(quick_options(large)).runtime_executable()  # type: ignore[arg-type]
-    constants = jax.device_put(list(code._lowering.const_args))
-    program = Program(executable, constants, *jax.tree.flatten(layout))
+        code, blank = lowered(function, arrays)
+        if then is not None:
+            in_the_background(then, blank)
+        program = Program.of(code, blank, quick_options(large))
     with contextlib.suppress(RuntimeError, TypeError):
         # An address says nothing to another process.
         if " at 0x" not in name and not _thread.was_handed_code:
@@ -135,7 +141,11 @@ def _made(key: tuple, function: Callable[..., PyTree], arrays: list, large: bool
 
 def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T]:
     """`function` under `equinox.filter_jit` and the package's own settings. A `large` one is
-    compiled with less effort. A direct call with `runs=False` only makes it ready."""
+    compiled with less effort. A direct call with `runs=False` only makes it ready.
+
+    `then` is what the caller will do next with the results. Much of compiling takes only one core,
+    so meanwhile that is rehearsed on zeros, which compiles it too.
+    """
     traced = own_settings(function)
     watched = announced()(traced)
     usual = eqx.filter_jit(watched)
@@ -144,7 +154,7 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
     def not_kept() -> Callable[..., T]:
         return eqx.filter_jit(watched, compiler_options=quick_options(large))  # type: ignore[call-overload]
 
-    def kept(args: tuple, runs: bool) -> Any:
+    def kept(args: tuple, runs: bool, then: Sequel) -> Any:
         leaves, structure = jax.tree.flatten(args)
         arrays = list(filter(eqx.is_array, leaves))
         kinds = ((x.shape, x.dtype) if eqx.is_array(x) else _name(x) for x in leaves)
@@ -161,12 +171,12 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
 
         if (program := _programs.get(key)) is None:
             with _making.setdefault(key, threading.Lock()):
-                program = _programs.get(key) or _made(key, of_arrays, arrays, large)
+                program = _programs.get(key) or _made(key, of_arrays, arrays, large, then)
                 _programs[key] = program
         return program(arrays) if runs else None
 
     @functools.wraps(function)
-    def call(*args: PyTree, runs: bool = True) -> T:
+    def call(*args: PyTree, runs: bool = True, then: Sequel = None) -> T:
         if not is_direct(args):  # Only an outermost jit takes options.
             args = jax.tree.map(_afresh, args)
             return traced(*args) if platforms.is_chosen() else usual(*args)
@@ -174,6 +184,6 @@ def compiled(function: Callable[..., T], large: bool = False) -> Callable[..., T
         if is_special or any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign))):
             with announced():
                 return not_kept()(*args) if runs else eqx.filter_eval_shape(usual, *args)
-        return kept(args, runs)
+        return kept(args, runs, then)
 
     return call

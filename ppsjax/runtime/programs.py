@@ -31,6 +31,14 @@ class Program:
     structure: Any
     calls: int = 0
 
+    @staticmethod
+    def of(code: jax.stages.Lowered, results: PyTree, options: dict | None) -> "Program":
+        """Compile what `lowered` gave."""
+        layout = jax.tree.map(lambda x: _ARRAY if eqx.is_array(x) else x, results)
+        constants = jax.device_put(list(code._lowering.const_args))
+        executable = code.compile(options).runtime_executable()
+        return Program(executable, constants, *jax.tree.flatten(layout))
+
     def __call__(self, arrays: list) -> PyTree:
         self.calls += 1
         put = _put_quickly if self.calls > _MANY_CALLS else jax.device_put
@@ -63,15 +71,17 @@ def _uncommitted(x: Any) -> Array:
 
 
 def lowered(function: Callable[..., PyTree], arrays: list) -> tuple[jax.stages.Lowered, PyTree]:
-    """`function(*arrays)`, ready to compile, and the layout of its results."""
-    layouts = []
+    """`function(*arrays)`, ready to compile, and results of its shape that hold zeros."""
+    blanks = []
 
     def flat(*arrays: Array) -> list[Array]:
         results = function(*arrays)
-        layouts.append(jax.tree.map(lambda x: _ARRAY if eqx.is_array(x) else x, results))
+        blanks.append(
+            jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if eqx.is_array(x) else x, results)
+        )
         return list(filter(eqx.is_array, jax.tree.leaves(results)))
 
-    return jax.jit(flat, keep_unused=True).lower(*arrays), layouts[0]
+    return jax.jit(flat, keep_unused=True).lower(*arrays), blanks[0]
 
 
 @functools.cache

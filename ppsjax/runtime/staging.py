@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .batching import batch_size, flat_call, in_pieces, take
-from .compiling import compiled, is_direct
+from .compiling import Sequel, compiled, is_direct
 from .threads import cores, on_all_cores
 
 Result = TypeVar("Result")
@@ -69,7 +69,9 @@ def _run_in_pieces(function: Callable[..., Result], batch: tuple, shared: PyTree
 _run = compiled(_on_the_batch)
 
 
-def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Result:
+def stage(
+    function: Callable[..., Result], *batch: PyTree, shared: PyTree, then: Sequel = None
+) -> Result:
     """`function(*batch, shared)`: compiled on its own in a direct call, and otherwise inline.
 
     A direct call deals a large batch out to all cores, in shares of one of two sizes.
@@ -81,13 +83,13 @@ def stage(function: Callable[..., Result], *batch: PyTree, shared: PyTree) -> Re
     if size < 2 * cores() * width:
         width = _records_in(_SHARE_SAMPLES, batch)
     if size < 2 * width:
-        return jax.device_get(_run_in_pieces(function, batch, shared))
+        return jax.device_get(_run_in_pieces(function, batch, shared, then=then))
 
     def run_share(first: int) -> Result:
         share = take(batch, slice(first, first + width))
         if batch_size(share) < width:
             share = take(share, np.arange(width) % batch_size(share))
-        return jax.device_get(_run_in_pieces(function, share, shared))
+        return jax.device_get(_run_in_pieces(function, share, shared, then=then))
 
     batch = jax.device_get(batch)
     shares = on_all_cores(run_share, range(0, size, width))

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import importlib
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -28,43 +27,44 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
-    """While any of our threads works, BLAS uses none of its own. After one small solve they would
-    spin for tens of milliseconds, on the cores that we mean to use."""
-
-    def __init__(self) -> None:
-        self.lock, self.limit, self.workers = threading.Lock(), contextlib.ExitStack(), 0
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.workers:
-                self.limit.enter_context(_blas().limit(limits=1))
-            self.workers += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.workers -= 1
-            if not self.workers:
-                self.limit.close()
+@contextlib.contextmanager
+def thread_pool(workers: int) -> Iterator[Executor]:
+    """Meanwhile BLAS uses no threads of its own. After one small solve they would spin for tens of
+    milliseconds, on the cores that the pool needs. Work not begun by the end is dropped."""
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with _blas().limit(limits=1):
+            yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
-_serial_blas = _SerialBlas()
+def _portable(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """For another thread, with this one's settings of JAX."""
+    x64, device = (getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_device"))
+
+    def as_in_this_thread(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return work(item)
+
+    return as_in_this_thread
+
+
+def in_the_background(work: Callable[[Item], object], item: Item) -> None:
+    """Nobody waits for its result, or hears of its failure."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(_portable(work), item)
+    pool.shutdown(wait=False)
 
 
 def in_order(
     pool: Executor, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
 ) -> Iterator[Result]:
-    """`map`, with this thread's settings of JAX, and with only a few items under way at a time, so
-    that memory stays bounded."""
-    x64, device = (getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_device"))
-
-    def as_in_this_thread(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device), _serial_blas:
-            return work(item)
-
+    """`map`, with only a few items under way at a time, so that memory stays bounded."""
+    work = _portable(work)
     waiting: collections.deque[Future[Result]] = collections.deque()
     for item in items:
-        waiting.append(pool.submit(as_in_this_thread, item))
+        waiting.append(pool.submit(work, item))
         while len(waiting) > ahead or (waiting and waiting[0].done()):
             yield waiting.popleft().result()
     while waiting:
@@ -75,5 +75,5 @@ def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
     """`map`."""
     if len(items) == 1:
         return [work(items[0])]
-    with ThreadPoolExecutor(cores()) as pool:
+    with thread_pool(cores()) as pool:
         return list(in_order(pool, work, items, ahead=16 * cores()))

@@ -10,7 +10,7 @@ import heapq
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ import jax
 
 from ..models.checks import require_integer
 from ..runtime.progress import Bar, progress_bar
-from ..runtime.threads import cores, in_order
+from ..runtime.threads import cores, in_order, thread_pool
 from . import store
 from .chunks import Sums, chunk_size, compute, prepare
 from .cluster import Task, on_cluster
@@ -49,7 +49,7 @@ class Ledger:
         probe = {} if series.probe_db is None else {"snr_db": series.probe_db}
         return self.study.case(self.points[series.point] | probe, self.labels[series.method])
 
-    def prepare(self, pool: ThreadPoolExecutor, chunk: int | None, trials: int) -> None:
+    def prepare(self, pool: Executor, chunk: int | None, trials: int) -> None:
         """Choose each case's size of chunk, for about so many trials. Each new shape is compiled
         here, so that a setting which a method refuses is an error before any work starts."""
         by_shape: dict[Any, list[Series]] = collections.defaultdict(list)
@@ -147,9 +147,7 @@ def opened(
         require_integer("chunk", chunk, 1)
     ledger = Ledger(study, None if out is None else Path(out), cluster)
     with contextlib.ExitStack() as stack:
-        pool = ThreadPoolExecutor(_threads(study))
-        stack.callback(pool.shutdown, cancel_futures=True)
-        ledger.prepare(pool, chunk, trials)
+        ledger.prepare(stack.enter_context(thread_pool(_threads(study))), chunk, trials)
         if ledger.folder is not None:
             stack.enter_context(store.claim(ledger.folder, describe(study), study.captured()))
             ledger.stored = store.stored_jobs(ledger.folder)

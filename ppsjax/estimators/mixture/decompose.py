@@ -20,12 +20,12 @@ from ...runtime.staging import each_on_the_host, from_the_host
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_staged, padded
 from ..polynomial.limits import require_length
-from ..records import Inputs, prepare
+from ..records import Inputs, Records, prepare
 from .model import Scene
 from .proposals import BLIND, NEAR_A_GUESS, Seed
 from .refit import differentiable
 from .result import Parts, as_parts
-from .search import search
+from .search import Found, search
 
 MOST_COMPONENTS = 16
 _SHORTEST = 32  # Samples. The spectrogram's shortest window is a quarter of this.
@@ -110,17 +110,31 @@ def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
     )
 
 
-@functools.partial(compiled, large=True)
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
-    """One record."""
+    """One record, by two programs that compile side by side."""
+    describe = functools.partial(_described, inputs, request)
+    return describe(_searched(inputs, request, then=describe))
+
+
+def _scene(inputs: Inputs, request: _Request) -> tuple[Records, Scene]:
     order = request.order
     record = prepare(*inputs, least=_SHORTEST // 2)
     degrees = (1, SMOOTH) if order is None else (order, order)
-    scene = Scene.of(record, request.band, degrees, request.whitens, order is None or order >= 2)
-    # One more is looked for than was asked, so that the strongest are kept and the user is told.
-    found = search(jax.lax.stop_gradient(scene), request.components + 1, BLIND)
+    offsets = order is None or order >= 2
+    return record, Scene.of(record, request.band, degrees, request.whitens, offsets)
+
+
+@functools.partial(compiled, large=True)
+def _searched(inputs: Inputs, request: _Request) -> Found:
+    """It looks for one more than was asked, so that the strongest are kept and the user is told."""
+    return search(jax.lax.stop_gradient(_scene(inputs, request)[1]), request.components + 1, BLIND)
+
+
+@functools.partial(compiled, large=True)
+def _described(inputs: Inputs, request: _Request, found: Found) -> Parts:
+    record, scene = _scene(inputs, request)
     found = found._replace(mixture=differentiable(scene, found.mixture))
-    return as_parts(record, scene, found, request.components, order)
+    return as_parts(record, scene, found, request.components, request.order)
 
 
 @functools.partial(compiled, large=True)

@@ -217,5 +217,5 @@ class Agenda(NamedTuple):
         is_free = found.present & (found.form.law >= SMOOTH) & (found.form.leader == NO_LEADER)
         may_stray = is_free | (jnp.sum(companions(scene, found), axis=1) > 1)
         may_stray &= jnp.sum(found.present) > 1
-        can_gain = jnp.where(self.kind == RETRACE, may_stray[self.slot], can_gain)
-        return jnp.where(self.kind == ADD, ~jnp.all(found.present), can_gain)
+        may_propose = jnp.where(self.kind == ADD, ~jnp.all(found.present), may_stray[self.slot])
+        return jnp.where(self.kind >= ADD, may_propose, can_gain)

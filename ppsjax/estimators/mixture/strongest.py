@@ -70,9 +70,11 @@ def fit_strongest(
     # The order is data to the search, so one compiled program serves them all.
     order = np.asarray(len(searched) - 1)
     padded = (np if is_direct(searched) else jnp).pad(searched, (0, MAX_ORDER - int(order)))
-    return _judged(
-        record, _searched(record, padded, order, band, whitens), plain, band, whitens, slow_prior
-    )
+
+    def judged(outcome: _Outcome) -> Fit:
+        return _judged(record, outcome, plain, band, whitens, slow_prior)
+
+    return judged(_searched(record, padded, order, band, whitens, then=judged))
 
 
 @functools.partial(compiled, large=True)

@@ -94,7 +94,9 @@ def unresolved(scene: Scene, found: Component) -> Array:
     is_cubic = (found.form.law <= 3) & (found.form.leader == NO_LEADER)
 
     def with_the_others(slot: Array) -> Array:
-        is_near = separation(scene, take(found, slot), found) < jnp.maximum(near, near[slot])[:, None]
+        is_near = (
+            separation(scene, take(found, slot), found) < jnp.maximum(near, near[slot])[:, None]
+        )
         together = jnp.sum(is_near & heard & may_go_on[slot], axis=1) > _TOGETHER * root
         are_apart = is_level & is_level[slot] & (is_cubic | is_cubic[slot])
         return (

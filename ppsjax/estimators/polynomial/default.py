@@ -60,11 +60,16 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
     often."""
     goal = request.goal
     length = inputs.samples.shape[-1]
-    records, data, best, pending, is_a_pulse = stage(_begin, inputs, shared=(goal, request.band))
+
+    def fit_plainly(begun: _Begun) -> Assessment:
+        return stage(_fit_plainly, begun.records, begun.best, shared=(goal, request.length))
+
+    begun = stage(_begin, inputs, shared=(goal, request.band), then=fit_plainly)
+    records, data, best, pending, is_a_pulse = begun
     if goal.order >= 2:
         pending = pending if request.plain else pending & ~is_a_pulse
         best = stage_for_some(_search_on, data, best, pending, shared=goal, length=length)
-    fit, adequate = stage(_fit_plainly, records, best, shared=(goal, request.length))
+    fit, adequate = fit_plainly(begun._replace(best=best))
     if request.plain:
         return fit
 
