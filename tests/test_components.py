@@ -53,6 +53,13 @@ def test_crossing_chirps_reach_the_bound(amplitude):
     np.testing.assert_allclose(whole, y, atol=1e-9)
 
 
+def test_weak_vibratos_side_by_side_are_not_left_as_sidebands():
+    laws = [0.1 * k + 0.02 * np.sin(2 * np.pi * (3 + k) * n / N) for k in (1, 2, 3)]
+    clean = np.exp(2j * np.pi * np.cumsum(laws, axis=1)).sum(0)
+    parts = pps.decompose(clean + np.vstack([noise(2.5, seed) for seed in range(3)]))
+    assert np.sum(np.asarray(parts.count) != 3) <= 1
+
+
 def test_chirps_that_cross_at_a_small_angle_keep_their_own_tails():
     near = UP + [0.3, 0.015, -1.5e-5]
     parts = jax.device_get(pps.decompose(wave(UP, N) + wave(near, N) + noise(1)))

@@ -87,6 +87,14 @@ def test_a_real_chirp_is_not_lost_to_louder_rumble():
     assert np.sum(~np.asarray(fit.ok)) <= 1
 
 
+def test_a_tone_is_not_taken_into_the_colour_of_a_far_louder_rumble():
+    frequency = np.abs(np.fft.fftfreq(2 * N))
+    spectrum = np.fft.fft(np.hstack([noise(1), noise(1, seed=1)])) * (frequency < 0.03)
+    rumble = np.fft.ifft(spectrum)[:, :N].real
+    fit = pps.estimate(np.cos(0.4 * np.pi * n) + 8 * rumble / rumble.std() + noise(0.2).real, 2)
+    assert np.mean(fit.ok & (np.abs(fit.coeffs[:, 1] - 0.2) < 1e-3)) > 0.8
+
+
 def test_a_loud_pulse_among_its_echoes_is_not_lost_to_a_faint_hum():
     u = (n - np.r_[50, 190:700:70][:, None]) / 300
     echoes = np.sin(np.pi * u.clip(0, 1)) * np.cos(2 * np.pi * (15 * u + 25 * u**2))

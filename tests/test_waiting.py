@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import queue
 import subprocess
 import sys
 import time
@@ -79,6 +80,16 @@ def test_a_kept_program_gives_what_a_fresh_one_does(folder, monkeypatch):
     assert jax.tree.structure(kept) == jax.tree.structure(fresh) and kept["label"] == ("a", None)
     assert kept["twice"].tolist() == [0, 2, 4] and not kept["twice"].committed
     assert kept["status"].name == "NO_SIGNAL"
+
+
+def test_what_comes_next_is_rehearsed_on_zeros_only_while_compiling(folder):
+    rehearsals = queue.Queue()
+    x = np.arange(3.0)
+    assert doubled(x, "a", then=rehearsals.put)["twice"].tolist() == [0, 2, 4]
+    blank = rehearsals.get(timeout=60)
+    assert blank["twice"].tolist() == [0, 0, 0] and blank["label"] == ("a", None)
+    doubled(x, "a", then=rehearsals.put)
+    assert doubled(x, "b", then=lambda _: 1 / 0)["label"] == ("b", None) and rehearsals.empty()
 
 
 def test_whatever_changes_the_answer_changes_the_entry(folder):

@@ -53,10 +53,11 @@ class Scene(eqx.Module):
             coloured or (whitens and record.gaussian),
         )
 
-    def sure_lags(self, lags: Array) -> Array:
-        """Those of a fitted colour that cannot be a component's own: with a band, enough to whiten
-        a hum outside it."""
-        return jnp.where(self.band[1] - self.band[0] < 1, jnp.minimum(lags, 2), 0)
+    def sure_lags(self, lags: Array, is_faint: Array | bool = False) -> Array:
+        """Those of a fitted colour that cannot be a component's own. Two whiten a hum outside the
+        band. If it `is_faint` beside the colour, four whiten a rumble and leave it be."""
+        is_confined = self.band[1] - self.band[0] < 1
+        return jnp.minimum(lags, jnp.where(is_faint, 4, 2 * is_confined))
 
     @property
     def real(self) -> bool:

@@ -55,7 +55,9 @@ def _either(condition: Array, yes: Mixture, no: Mixture) -> Mixture:
     return jax.lax.cond(condition, lambda: yes, lambda: no)
 
 
-def _tried(scene: Scene, mixture: Mixture, trial: Trial, is_new: Array, in_white: Array) -> Mixture:
+def _tried(
+    scene: Scene, mixture: Mixture, trial: Trial, is_new: Array, first_lags: Array
+) -> Mixture:
     """The mixture after a move and its refits."""
     before = mixture.score
     mixture = mixture.without(trial.gone).with_component(trial.slots, trial.components)
@@ -65,8 +67,7 @@ def _tried(scene: Scene, mixture: Mixture, trial: Trial, is_new: Array, in_white
         slot = trial.slots[number % count]
         is_last_pass = number >= jnp.maximum(trial.passes - 1, 1) * count
         effort = choose(is_last_pass, Effort().as_arrays(), trial.effort)
-        lags = mixture.background.lags
-        lags = jnp.where(in_white & (number == 0), scene.sure_lags(lags), lags)
+        lags = jnp.where(number == 0, first_lags, mixture.background.lags)
         own = jax.lax.cond(
             is_new | trial.components.present[0],
             lambda: refit(scene, mixture, slot, effort, lags),
@@ -122,8 +123,10 @@ def _try_next(
 
     trial = jax.lax.cond(is_new, proposed, lambda: moves.revise(scene, old, kind, slot, other))
     # The colour so far may be a new component's own.
-    in_white = (is_new & ~_is_spare(proposals, other)) | (kind == SETTLE_IN_WHITE)
-    new = _tried(scene, old, trial, is_new, in_white)
+    lags = old.background.lags
+    sure_lags = scene.sure_lags(lags, is_new & _is_spare(proposals, other))
+    lags = jnp.where(is_new | (kind == SETTLE_IN_WHITE), sure_lags, lags)
+    new = _tried(scene, old, trial, is_new, lags)
     added = _merit_of_adding(old, new, trial.slots[0], state.ventures < _VENTURES)
     rise = new.score - old.score
     # Colour can predict a clean misfit so well that the score hardly shows its mending.
