@@ -120,7 +120,7 @@ def in_band(seed):
 
 def end_slips(seed):
     """Below the threshold at a high order, many fits slip a cycle at one end."""
-    y, coeffs = chirps(seed, 7, N, -3, 2000, "in-band")
+    y, coeffs = chirps(seed, 7, N, -3, 8000, "in-band")
     fit = pps.estimate(y, 7)
     lost = pps.is_outlier(pps.reduce_coeffs(fit.coeffs - coeffs), N)
     report("order 7, -3 dB: share ok", fit.ok.mean())

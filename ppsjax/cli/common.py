@@ -170,6 +170,8 @@ def plain_errors() -> Iterator[None]:
         warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:
             yield
+        except BrokenPipeError:  # The reader has had enough, as `head` does. Typer ends quietly.
+            raise
         except (ValueError, TypeError, OSError) as error:
             complain("error", cause(error))
             raise typer.Exit(1) from None

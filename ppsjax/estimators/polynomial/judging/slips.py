@@ -17,7 +17,7 @@ from ....models.sums import total
 from ..refine import demodulate
 from .baseband import Baseband
 
-SLIP_RISK = 0.015  # The odds that an `ok` fit may leave to a slip. Most leave far less.
+SLIP_RISK = 0.01  # The odds that an `ok` fit may leave to a slip. At most 1% may be wrong.
 _SAFE_LOG_ODDS = 30.0  # If a slip is expected to cost this much, no noise makes it likely.
 _NODES_AN_END = 3  # The slips are smooth, so the N/(order + 1)² samples of an end need few blocks,
 _MOST_NODES = 128  # and the record at most this many.
