@@ -11,6 +11,7 @@ from scipy import signal
 from typer.testing import CliRunner
 
 import ppsjax as pps
+from ppsjax.cli.common import plain_errors
 from ppsjax.cli.main import app
 
 
@@ -120,3 +121,9 @@ def test_the_report_compares_devices_with_the_cpu(devices):
         words, env=os.environ | {"JAX_NUM_CPU_DEVICES": devices}, text=True
     )
     assert f"{devices} × cpu" in said and said.count("| 100.0% |") == 2
+
+
+def test_a_reader_that_has_had_enough_is_no_error(capsys):
+    with pytest.raises(BrokenPipeError), plain_errors():
+        raise BrokenPipeError
+    assert capsys.readouterr().err == ""

@@ -40,7 +40,12 @@ class Proposal(NamedTuple):
 
     source: int
     degree: int  # That the phase is held to at first.
-    is_spare: bool = False  # It is tried only if the others fail, and on a flattened spectrum.
+    is_spare: bool = False  # It is tried only if the others fail.
+
+    @property
+    def flattens(self) -> bool:
+        """Whether it looks in a flattened spectrum, for what is faint beside the rest."""
+        return self.is_spare or self.source == HARMONIC
 
 
 Proposals = tuple[Proposal, ...]
@@ -163,8 +168,8 @@ def propose(
     """The seed of one of the `proposals`, and its degree. The `given` seed is for the first
     component alone."""
     used = sorted({proposal.source for proposal in proposals})
-    table = jnp.array([(used.index(source), *rest) for source, *rest in proposals])
-    branch, degree, flattens = table[number]
+    rows = [(used.index(one.source), one.degree, one.flattens) for one in proposals]
+    branch, degree, flattens = jnp.array(rows)[number]
 
     noise = mixture.background
     residual = (mixture.residual(scene) - noise.offset) * noise.trust

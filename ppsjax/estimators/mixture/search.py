@@ -83,9 +83,10 @@ def _tried(
 
 def _merit_of_adding(old: Mixture, new: Mixture, slot: Array, may_venture: Array) -> Array:
     """The gain for each unit of penalty. The gain alone would favour a ridge that jumps from one
-    component to another."""
+    component to another. Only a venture is judged in white noise, where the jitter about a loud
+    component would outweigh a faint harmonic."""
     rise, white_rise = new.score - old.score, new.white_score - old.white_score
-    gain = jnp.maximum(rise, white_rise) / new.components.penalty[slot]
+    gain = jnp.where(rise > 0, rise, white_rise) / new.components.penalty[slot]
     return jnp.where(rise > 0, _PAYS + gain, (may_venture & (old.background.lags > 0)) * gain)
 
 
