@@ -7,7 +7,7 @@ import pytest
 from plain import hiss
 from scipy import signal
 
-from ppsjax.events import detector, floor, ridges, spectrogram
+from ppsjax.events import detector, floor, ridges
 
 SIZE = detector.BLOCK + 2 * detector.MARGIN
 
@@ -15,7 +15,7 @@ SIZE = detector.BLOCK + 2 * detector.MARGIN
 @pytest.mark.parametrize("part", [np.real, np.asarray], ids=["real", "complex"])
 def test_a_cell_is_a_windowed_sum_along_its_chirp(part):
     y, window = part(hiss(np.random.default_rng(0), 400, 1.0)), 32
-    power, _ = spectrogram.transform(y, window, reach=2)
+    power, _ = detector._cells(y, window, reach=2)
     t = np.arange(window) - window // 2
     taper = np.cos(np.pi * (t + 0.5) / window) ** 2
     for frame, rate, k in itertools.product((3, 11), range(-2, 3), (0, 1, 7, 15)):

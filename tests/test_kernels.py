@@ -9,7 +9,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ppsjax as pps
-from ppsjax.engines import linalg
+from ppsjax.engines import linalg, spectrogram
 from ppsjax.models.numerics import phasor, quantile, turns
 from ppsjax.models.sums import totals
 from ppsjax.runtime import escalation, fusing, platforms
@@ -163,3 +163,35 @@ def test_blas_is_serial_while_our_threads_work_and_is_then_left_as_it_was():
     with threadpool_limits(2, "blas"):
         assert on_all_cores(blas_threads, range(40)) == [{1}] * 40
         assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+@pytest.mark.parametrize("window, overlap", [(32, 2), (45, 15)])
+@own_settings
+def test_a_frame_is_a_matched_filter_over_the_samples_that_are_present(xp, window, overlap):
+    rng = np.random.default_rng(0)
+    present = (np.arange(300) < 100) | (np.arange(300) > 180)
+    y = rng.normal(size=(300, 2)) @ [1, 1j] * present
+    phase = rng.uniform(size=(3, window))
+    frames = spectrogram.Frames.of(xp.asarray(y), xp.asarray(present), window, overlap)
+    power = frames.power(64, phase)
+
+    taper = np.sin(np.pi * (np.arange(window) + 0.5) / window) ** 2
+    for centre in (48, 96):  # The second is half in the gap.
+        n = centre - window // 2 + np.arange(window)
+        sums = np.fft.fft(y[n] * taper * np.exp(-2j * np.pi * phase), 64)
+        expected = np.abs(sums) ** 2 / (present[n] @ taper**2)
+        np.testing.assert_allclose(power[centre * overlap // window], expected, atol=1e-4)
+    in_the_gap = 144 * overlap // window
+    assert not frames.counted[in_the_gap] and not power[in_the_gap].any()
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+@own_settings
+def test_the_noise_floor_is_the_mean_of_the_noise_alone(share):
+    rng = np.random.default_rng(0)
+    level = np.array([[1e-3], [1], [50]])
+    is_signal = rng.uniform(size=(3, 20_000)) < share
+    power = jnp.asarray(level * (rng.exponential(size=is_signal.shape) + 100 * is_signal))
+    found = spectrogram.noise_floor(power, spectrogram.rough_floor(power, axis=1), axis=1)
+    np.testing.assert_allclose(found, level, rtol=0.04)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..models.numerics import abs2, logarithm
-from .linalg import pad_to
+from ..models.numerics import logarithm
+from .spectrogram import Frames
 from .trellis import larger
 
 Cells = Float[Array, "frames rates bins"]
@@ -25,9 +25,6 @@ _BIAS = 1.7
 TURN_COST = 0.35  # Times the square of a change of rate, in steps,
 _MOST_TURN = 3  # up to this many.
 SLIP_COST = 0.4  # For a frequency one bin from where the rate leads.
-CLIP = 2.5  # Powers are clipped at this many times the mean, to find the mean of the noise alone.
-CLIPPED_MEAN = 1 - np.exp(-CLIP)
-LEAST_MASS = 0.2  # A frame with less of its window's energy on present samples is skipped.
 
 
 class Grid(NamedTuple):
@@ -57,40 +54,12 @@ class Grid(NamedTuple):
 
 
 def transform(y: Array, present: Array, grid: Grid) -> tuple[Cells, Bool[Array, " frames"]]:
-    """The power in each cell, and which frames hold enough samples. Frame j is centred on sample
-    j·hop. White noise gives its variance in every cell."""
-    frames = -(-len(y) // grid.hop) + 1
+    """The power in each cell, and which frames hold enough samples."""
+    frames = Frames.of(y, present, grid.window)
     t = np.arange(grid.window) - grid.hop
-    taper = np.cos(np.pi * (t + 0.5) / grid.window) ** 2
     rate = 2 * grid.rates[:, None] / grid.window**2
-    kernel = taper * np.exp(-2j * np.pi * rate * (t**2 / 2 - t * grid.hop / 2))
-
-    def framed(values: Array) -> Array:
-        halves = pad_to(jnp.pad(values, (grid.hop, 0)), (frames + 1) * grid.hop).reshape(
-            -1, grid.hop
-        )
-        return jnp.hstack([halves[:-1], halves[1:]])
-
-    mass = framed(present.astype(jnp.float32)) @ (taper**2).astype(np.float32)
-    counted = mass > LEAST_MASS * np.sum(taper**2)
-    dechirped = framed(y.astype(jnp.complex64))[:, None] * kernel.astype(np.complex64)
-    power = abs2(jnp.fft.fft(pad_to(dechirped, 2 * grid.window))[..., : grid.bins])
-    return power / jnp.where(counted, mass, jnp.inf)[:, None, None], counted
-
-
-def noise_level(power: Array, counted: Array, axis: int = 0) -> Array:
-    """The mean power of the noise along an axis, with little regard to signals that pass."""
-    power = power + 1e-9 * jnp.max(jax.lax.stop_gradient(power)) + 1e-30
-    mass = jnp.maximum(jnp.sum(counted, axis, keepdims=True), 1).astype(power.dtype)
-
-    def mean(values: Array) -> Array:
-        return jnp.sum(jnp.where(counted, values, 0), axis, keepdims=True) / mass
-
-    def improve(_: int, level: Array) -> Array:
-        return mean(jnp.minimum(power, CLIP * level)) / float(CLIPPED_MEAN) + 1e-30
-
-    start = jnp.exp(mean(logarithm(power)) + float(np.euler_gamma))
-    return jnp.squeeze(jax.lax.fori_loop(0, 3, improve, start), axis)
+    power = frames.power(2 * grid.window, rate * t * (t - grid.hop) / 2)
+    return power[..., : grid.bins], frames.counted
 
 
 def scores_of(ratio: Array) -> Array:

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Int
 from ..runtime.tracing import is_traced
 from .messages import MESSAGES
 
+_LOCK = 0.4  # Just under half way from a filter that is lost to one that is right.
+
 
 class Status(eqx.Module):
     """A code for each record. `str(status)` explains it, `status == Status.OK` compares it, and
@@ -93,6 +95,12 @@ def first_fault(*faults: tuple[ArrayLike, ArrayLike]) -> Array:
     for condition, value in reversed(faults):
         code = jnp.where(condition, value, code)
     return code.astype(jnp.int32)
+
+
+def in_lock(borne: Array, predicted: ArrayLike = 1.0) -> Array:
+    """Whether a filter is following its signal: whether the recent samples have `borne` out enough
+    of what it `predicted`. One that has lost it gets nothing, on average."""
+    return borne > _LOCK * predicted
 
 
 def either(first: Array, second: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..engines.spectrogram import Frames
 from .floor import steady_floor, swell
 from .ridges import Peaks, ridges_of
-from .spectrogram import transform
 
 BLOCK = 2**17
 MARGIN = 2**12  # On each side of a block, so that a ridge which crosses its edge is recognised.
@@ -42,11 +42,26 @@ def sound_samples(y: np.ndarray) -> np.ndarray:
     return np.where(np.abs(y) <= most, y, np.nan)
 
 
+def _cells(y: np.ndarray, window: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The power at each frame, rate and bin, and which frames hold enough samples. Bins are 1/W
+    apart, and rates go `reach` steps of 4/W² each way."""
+    frames = Frames.of(y, y != 0, window)
+    real = not np.iscomplexobj(y)
+    bins = window // 2 if real else window
+    power = np.empty((len(frames.samples), 2 * reach + 1, bins), np.float32)
+    for rate in range(0 if real else -reach, reach + 1):
+        found = frames.power(window, 2 * rate * (np.arange(window) / window - 0.5) ** 2)
+        power[:, reach + rate] = found[:, :bins]
+        if real:  # Its falling chirps are the mirror images of its rising ones.
+            power[:, reach - rate] = found[:, -np.arange(bins)]
+    return power, frames.counted
+
+
 def _peaks(y: np.ndarray, window: int, is_gated: bool) -> tuple[Peaks, np.ndarray]:
     """The cells that stand out from those beside them, each at its best rate; and the floor."""
     real = not np.iscomplexobj(y)
     reach = _WINDOWS[window]
-    power, counted = transform(y, window, reach)
+    power, counted = _cells(y, window, reach)
     floor = steady_floor(power, counted)
     if is_gated:
         floor = np.full_like(floor, np.median(floor))

@@ -1,12 +1,14 @@
 """The noise floor, from a spectrogram that also holds signals: what is steady at each frequency,
 and what surrounds a cell for the moment. A cell must stand above both, as in a CFAR detector."""
 
+import math
+
 import numpy as np
+
+from ..engines.spectrogram import noise_floor
 
 _FRAMES = 512  # That are looked at. They give the floor to 7%.
 _QUIET_SHARE = 0.2  # Calls may fill a bin for all the rest of the time.
-_CENSORED = 3.0  # A cell of this many times the floor may be a signal, and is left out.
-_CENSORED_MEAN = 1 - _CENSORED / np.expm1(_CENSORED)  # Of an exponential below that.
 _DEPTH = 1e-9  # Of the loudest cell. Single precision shows nothing below.
 # Of the typical bin. Under this, a codec or a filter has emptied the band, and leaves only scraps.
 _HOLLOW = 0.25
@@ -19,10 +21,8 @@ def steady_floor(power: np.ndarray, counted: np.ndarray) -> np.ndarray:
     if not len(frames):
         return np.ones(power.shape[1:], np.float32)
     some = power[frames[:: max(len(frames) // _FRAMES, 1)]]
-    level = np.sort(some, axis=0)[int(_QUIET_SHARE * len(some))] / -np.log1p(-_QUIET_SHARE)
-    for _ in range(3):
-        is_noise = some <= np.float32(_CENSORED * level)
-        level = np.sum(some * is_noise, axis=0) / np.sum(is_noise, axis=0) / _CENSORED_MEAN
+    quiet = np.sort(some, axis=0)[int(_QUIET_SHARE * len(some))]
+    level = noise_floor(some, quiet / -math.log1p(-_QUIET_SHARE) + 1e-30, axis=0)[0]
     least = _HOLLOW * np.median(level) + _DEPTH * some.max()
     return np.maximum(level, least).astype(np.float32)
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..engines.spectrogram import Frames
+
 _COLUMNS = 1200
 _SAMPLES_AT_A_TIME = 2**21
 _DEPTH_DB = 50
@@ -67,10 +69,11 @@ class Spectrogram:
     ) -> "Spectrogram":
         """From samples [start, stop), which are loaded a part at a time."""
         hop = int(np.clip((stop - start) // _COLUMNS, max(width // 32, 1), width // 2))
+        overlap = round(width / hop)
+        width = hop * overlap
         frames = -(-(stop - start) // hop)
         pooled = max(1, frames // _COLUMNS)
         size = max(256, 2 * width)
-        taper = np.hanning(width + 2)[1:-1]
         frequencies = np.fft.fftshift(np.fft.fftfreq(size))
         least = band[0] if np.iscomplexobj(load(start, start + 1)) else max(band[0], 0)
         shown = (frequencies >= least) & (frequencies <= band[1])
@@ -78,12 +81,13 @@ class Spectrogram:
         at_a_time = max(_SAMPLES_AT_A_TIME // size, 1)
         for first in range(0, frames, at_a_time):
             count = min(at_a_time, frames - first)
-            low = start + first * hop - width // 2
-            high = low + (count - 1) * hop + width
+            low = start + first * hop - width
+            high = low + count * hop + 2 * width
             part = np.nan_to_num(load(max(low, start), min(high, stop)), posinf=0, neginf=0)
             part = np.pad(part, (max(start - low, 0), max(high - stop, 0)))
-            windows = np.lib.stride_tricks.sliding_window_view(part, width)[::hop]
-            spectra = np.abs(np.fft.fftshift(np.fft.fft(windows * taper, size), axes=1))
+            unit = float(np.max(np.abs(part))) or 1.0  # The transform is in single precision.
+            spectra = Frames.of(part / unit, np.isfinite(part), width, overlap).power(size)
+            spectra = unit * np.sqrt(np.fft.fftshift(spectra[overlap:][:count], 1), dtype=float)
             np.maximum.at(power, (first + np.arange(count)) // pooled, spectra[:, shown])
         centres = start + hop * (pooled * np.arange(len(power)) + (pooled - 1) / 2)
         return Spectrogram(centres, frequencies[shown], (power.T / (power.max() or 1)) ** 2)

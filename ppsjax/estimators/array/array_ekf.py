@@ -30,14 +30,13 @@ from ..arguments import as_chunk, flatten
 from ..parameter_filter import Belief, Snapshot
 from ..polynomial.judging.covariance import unit_information
 from ..records import Records, blank, scaled_chunk
-from ..status import Status, either, first_fault
+from ..status import Status, either, first_fault, in_lock
 from .inputs import array_inputs, array_records
 from .jahoce import check_jahoce, start_from_jahoce
 from .maximum_likelihood import local_model
 from .method import WIDEST, AbstractArrayMethod, ArrayCandidate, Geometry
 from .result import conventional
 
-_LOCK = 0.4  # The share of the predicted power that the snapshots must bear out.
 _MEMORY = 16  # Snapshots over which the lock detector averages.
 
 
@@ -94,13 +93,9 @@ class ArrayFilterState(eqx.Module):
     def status(self) -> Status:
         """OK unless the start was bad or ambiguous, or the filter is out of lock now."""
         lost = first_fault(
-            (~_locked(self.coherence[..., 0], self.coherence[..., 1]), Status.LOST_LOCK)
+            (~in_lock(self.coherence[..., 0], self.coherence[..., 1]), Status.LOST_LOCK)
         )
         return Status(either(self.fault, either(lost, self.ambiguity)))
-
-
-def _locked(borne: Array, predicted: Array) -> Array:
-    return borne > _LOCK * predicted
 
 
 class ArrayEKF(AbstractArrayMethod):
@@ -302,7 +297,7 @@ def _watch_lock(state: ArrayFilterState, steps: parameter_filter.Step) -> tuple[
         return means, means
 
     last, means = scan(smooth, tuple(state.coherence.T), (borne, predicted))
-    return jnp.stack(last, -1), _locked(*means).T
+    return jnp.stack(last, -1), in_lock(*means).T
 
 
 @compiled

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...engines.chirplets import noise_level
 from ...engines.images.grids import Image, blur, gradient
+from ...engines.spectrogram import noise_floor, rough_floor
 from ...models.numerics import abs2, turns, wrap
 
 _WINDOWS = (12, 32)  # The small one follows tight curves; the large one finds fainter fringes.
@@ -45,7 +45,7 @@ def _filtered(z: Complex[Array, "rows columns"], window: int) -> Array:
         tiles = tiled.reshape(rows, window, columns, window).swapaxes(1, 2)
         spectra = jnp.fft.fft2(tiles * taper)
         power = abs2(spectra).reshape(rows, columns, -1)
-        noise = noise_level(power, jnp.ones(power.shape, bool), axis=-1)[..., None]
+        noise = noise_floor(power, rough_floor(power, axis=-1), axis=-1)
         gain = jnp.maximum(power - _THRESHOLD * noise, 0) / (power + noise + 1e-15)
         tiles = jnp.fft.ifft2(spectra * gain.reshape(spectra.shape)) * taper
         tiled = tiles.swapaxes(1, 2).reshape(tiled.shape)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ...engines import chirplets
 from ...engines.peak import in_band
+from ...engines.spectrogram import noise_floor, rough_floor
 from ...engines.trellis import best_path
 from ...runtime.batching import take
 
@@ -36,7 +37,8 @@ def _ridge(z: Array, weights: Array, band: Array, known: Array, window: int) -> 
     power, counted = chirplets.transform(z, weights > 0.5, grid)
     power, frequencies = jnp.fft.fftshift(power[:, 0], 1), np.fft.fftshift(grid.frequencies()[0])
     allowed = in_band(frequencies, band + np.array([-1, 1]) / (4 * window))
-    ratio = power / chirplets.noise_level(power.ravel(), (counted[:, None] & allowed).ravel())
+    heard = counted[:, None] & allowed
+    ratio = power / noise_floor(power, rough_floor(power, heard), heard)
     scores = chirplets.scores_of(ratio)
     peaks = jax.lax.reduce_window(scores, -jnp.inf, jax.lax.max, (1, _LOBE), (1, 1), "SAME")
     scores -= jnp.maximum(peaks - _CLEAR, 0) * (1 - _BEYOND_CLEAR)  # The skirts go down with it.

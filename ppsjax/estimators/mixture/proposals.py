@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ...engines import chirplets, curves
 from ...engines.curves import SMOOTH, Stretch
 from ...engines.peak import in_band
+from ...engines.spectrogram import rough_floor
 from ...models import colour
 from ...models.aliasing import phase_of
 from ...models.numerics import abs2, phasor, turned_back, wrap
@@ -94,8 +95,7 @@ def _flattened(residual: Array) -> Array:
 def _ridge(scale: int, turn_cost: Array, scene: Scene, residual: Array, _: Component) -> Seed:
     grid = chirplets.Grid(window_for(scene.size, scale), _RATES, scene.real)
     power, counted = chirplets.transform(residual, scene.present, grid)
-    level = power[:, grid.reach] + 1e-9 * jnp.max(power[:, grid.reach]) + 1e-30
-    floor = jnp.exp(jnp.mean(jnp.log(level), where=counted[:, None]) + float(np.euler_gamma))
+    floor = rough_floor(power[:, grid.reach], counted[:, None])
     # A path crosses a gap almost freely, and never leaves the band.
     scores = jnp.where(counted[:, None, None], chirplets.scores_of(power / floor), -0.05)
     allowed = in_band(grid.frequencies(), scene.band) & (

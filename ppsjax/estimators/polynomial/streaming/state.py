@@ -20,11 +20,9 @@ from ....models.signal import PolynomialPhase
 from ....runtime.batching import regroup
 from ....runtime.tracing import own_settings
 from ...records import blank
-from ...status import Status, either, first_fault
+from ...status import Status, either, first_fault, in_lock
 from ..judging.detection import slow_bonus
 from .tally import Tally
-
-LOCK = 0.4  # The share of the first amplitude that must stay coherent with the prediction.
 
 
 class InitialState(eqx.Module):
@@ -149,7 +147,7 @@ class FilterState(eqx.Module):
     @property
     def locked(self) -> Bool[Array, "*batch"]:
         """Whether the filter is following the signal now."""
-        return (self._best().coherence > LOCK) & (self.fault == Status.OK)
+        return in_lock(self._best().coherence) & (self.fault == Status.OK)
 
     @property
     def status(self) -> Status:
@@ -162,7 +160,7 @@ class FilterState(eqx.Module):
 @own_settings
 def _status(state: FilterState) -> Array:
     best = state._best()
-    verdict = first_fault((~(best.lowest > LOCK), Status.LOST_LOCK))
+    verdict = first_fault((~in_lock(best.lowest), Status.LOST_LOCK))
     if best.tally is not None:
 
         def judge(tally: Tally, local: Array, count: Array) -> Array:
@@ -184,6 +182,6 @@ def as_trace(state: FilterState, seen: Seen, n: Array) -> Trace:
         frequency=wrap(local[..., 1]) if state.order else jnp.zeros_like(seen.amplitude),
         amplitude=seen.amplitude * state.scale[:, None],
         impulse_probability=seen.impulse,
-        locked=seen.coherence > LOCK,
+        locked=in_lock(seen.coherence),
     )
     return jax.vmap(blank)(trace, state.fault != Status.OK)
