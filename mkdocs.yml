@@ -6,7 +6,8 @@ theme:
   features: [content.code.copy, navigation.sections]
 hooks: [scripts/site_hooks.py]
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:;()/]+'  # Or a word in brackets, as in "(LFM)", is never found.
   - mkdocs-jupyter:
       include: ["*.ipynb"]
       cache: false

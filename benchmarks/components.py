@@ -75,6 +75,9 @@ def mixtures(seed):
             covered.append(np.mean(np.abs(error) < 1.96 * parts.frequency_std[k, which]))
         report(f"order {order} at {decibels} dB: count right", right.mean(), low=0.95)
         report("  frequency RMSE over the joint bound's", np.sqrt(np.mean(ratios)), high=1.5)
+        is_ok = np.asarray(parts.ok)[right]
+        report("  the same in the records that are ok", np.sqrt(np.mean(np.array(ratios)[is_ok])))
+        report("  ok", np.mean(parts.ok))
         report(
             "  records with a track over 5 times its bound", np.mean(np.max(ratios, axis=1) > 25)
         )
