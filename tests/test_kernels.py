@@ -12,7 +12,7 @@ import ppsjax as pps
 from ppsjax.engines import linalg, spectrogram
 from ppsjax.models.numerics import phasor, quantile, turns
 from ppsjax.models.sums import totals
-from ppsjax.runtime import escalation, fusing, platforms
+from ppsjax.runtime import batching, escalation, fusing, platforms
 from ppsjax.runtime.threads import on_all_cores
 from ppsjax.runtime.tracing import own_settings
 
@@ -122,11 +122,23 @@ def test_each_record_escalates_until_it_is_settled_and_no_further():
 
 def test_each_platform_is_given_its_own_form():
     def call(x):
-        return platforms.in_one_form(lambda x: platforms.by_platform(jnp.sin, jnp.cos, x), x)
+        return platforms.Forms(lambda x: platforms.by_platform(jnp.sin, jnp.cos, x)).deferred(x)
 
     for platform, wanted, other in [("cpu", ".sine", ".cosine"), ("cuda", ".cosine", ".sine")]:
         program = jax.export.export(jax.jit(call), platforms=[platform])(1.0).mlir_module()
         assert wanted in program and other not in program
+
+
+def test_a_value_and_its_derivative_share_one_trace():
+    traced = []
+
+    def cubes(batch, _):
+        traced.append(batch.shape)
+        return batch**3
+
+    total = jax.jit(lambda x: batching.flat_call(cubes, x, None).sum())
+    np.testing.assert_allclose(jax.grad(total)(np.arange(3.0)), [0, 3, 12])
+    assert traced == [(3,)]
 
 
 def test_a_users_method_may_print_and_close_over_a_traced_value(capsys):

@@ -12,7 +12,7 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .platforms import by_platform, in_one_form, in_this_form
+from .platforms import Forms, by_platform
 from .tracing import own_settings
 
 Tree = TypeVar("Tree")
@@ -138,9 +138,11 @@ def flat_call(
     def plain(batch: PyTree, shared: PyTree) -> Result:
         return function(batch, eqx.combine(shared, static))
 
+    forms = Forms(plain)
+
     @jax.custom_batching.custom_vmap
     def merged(batch: PyTree, shared: PyTree) -> Result:
-        return in_one_form(plain, batch, shared)
+        return forms.deferred(batch, shared)
 
     @merged.def_vmap
     def _(size: int, mapped: PyTree, batch: PyTree, shared: PyTree) -> tuple[Result, PyTree]:
@@ -155,14 +157,16 @@ def flat_call(
             result = regroup(longer, 1, (size, inner))
         return result, jax.tree.map(lambda _: True, result)
 
+    @own_settings
     def aligned(batch: PyTree, shared: PyTree) -> Result:
         """`vmap` takes the mapped axis to be where `merged` left it, which is first. A loop over
         the batch leaves it second, and adding an axis brings it forward."""
-        return jax.tree.map(lambda x: jnp.expand_dims(x, 0).squeeze(0), plain(batch, shared))
+        result = forms.inline(batch, shared)
+        return jax.tree.map(lambda x: jnp.expand_dims(x, 0).squeeze(0), result)
 
     # `custom_vmap` has no reverse mode, so derivatives are taken of the plain function.
     call = jax.custom_jvp(lambda batch, shared: merged(batch, shared))
-    call.defjvp(lambda primals, tangents: in_this_form(jax.jvp, aligned, primals, tangents))
+    call.defjvp(lambda primals, tangents: jax.jvp(aligned, primals, tangents))
     return call(batch, shared)
 
 

@@ -1,25 +1,25 @@
 """Code that has a narrow form for a CPU and a wide form for anything else.
 
-`by_platform` alone traces both forms, which for nested uses costs seconds. Inside `in_one_form`
+`by_platform` alone traces both forms, which for nested uses costs seconds. Inside `Forms`
 it traces only the form for the device that the program is expected to run on.
 """
 
 import contextvars
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
-from .tracing import is_traced
+from .tracing import is_traced, uncollected
 
 T = TypeVar("T")
 
 CPU_TAKES_WIDE_FORM = False  # Lets tests run a GPU's form on a CPU.
 
-# Which form is being traced, or None outside `in_one_form`.
+# Which form is being traced, or None outside `Forms`.
 _for_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("for_cpu", default=None)
 
 
@@ -37,48 +37,59 @@ def by_platform(narrow: Callable[..., T], wide: Callable[..., T], *args: PyTree)
     return (narrow if _for_cpu.get() else wide)(*args)
 
 
-def in_this_form(function: Callable[..., T], *args: PyTree) -> T:
-    """`function(*args)` in the default device's form, wherever it is later lowered. Unlike
-    `in_one_form` it can be mapped and differentiated."""
-    chosen = _for_cpu.get()
-    token = _for_cpu.set(jax.default_backend() == "cpu" if chosen is None else chosen)
+@uncollected()
+def _in_form(for_cpu: bool, function: Callable[..., T], *args: PyTree) -> T:
+    token = _for_cpu.set(for_cpu)
     try:
         return function(*args)
     finally:
         _for_cpu.reset(token)
 
 
-def in_one_form(function: Callable[..., T], *args: PyTree) -> T:
-    """`function(*args)`, traced for the default device. The other form is traced only if the
-    program is later lowered for another kind of device.
+class Forms(Generic[T]):
+    """A function that is traced only in the forms that are needed, and once in each: its value and
+    its derivative share a trace."""
 
-    The result has no rule for `vmap` or derivatives: `batching.flat_call` supplies both.
-    """
-    if _for_cpu.get() is not None:  # An outer call has already chosen.
-        return function(*args)
-    leaves, structure = jax.tree.flatten(args)
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.function = function
+        self.expects_cpu = jax.default_backend() == "cpu"
+        self.traces: dict[Hashable, tuple[ClosedJaxpr, PyTree]] = {}
 
-    def trace(for_cpu: bool, *leaves: Array) -> tuple[ClosedJaxpr, PyTree]:
-        def flat(*leaves: Array) -> T:  # A new function, or JAX would reuse the other's trace.
-            return function(*jax.tree.unflatten(structure, leaves))
+    def _trace(self, for_cpu: bool, args: tuple) -> tuple[ClosedJaxpr, PyTree]:
+        leaves, structure = jax.tree.flatten(args)
+        key = (for_cpu, jax.config.jax_enable_x64, structure, *map(jax.typeof, leaves))
+        if key not in self.traces:
+            # A new function, or JAX would reuse the other form's trace.
+            tracer = jax.make_jaxpr(lambda *args: self.function(*args), return_shape=True)
+            self.traces[key] = _in_form(for_cpu, tracer, *args)
+        return self.traces[key]
 
-        token = _for_cpu.set(for_cpu)
-        try:
-            return jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        finally:
-            _for_cpu.reset(token)
+    def deferred(self, *args: PyTree) -> T:
+        """Its value, in the form of whichever device the program is later lowered for. This has no
+        rule for `vmap` or derivatives: `batching.flat_call` supplies both."""
+        if is_chosen():
+            return self.function(*args)
+        expected, shapes = self._trace(self.expects_cpu, args)
+        if expected.effects or is_traced(expected.consts):  # A user's own method may bring either.
+            return self.function(*args)
+        leaves, structure = jax.tree.flatten(args)
 
-    expects_cpu = jax.default_backend() == "cpu"
-    expected, shapes = trace(expects_cpu, *leaves)
-    if expected.effects or is_traced(expected.consts):  # A user's own method may bring either.
-        return function(*args)
+        def form(for_cpu: bool, *leaves: Array) -> list[Array]:
+            program = expected
+            if for_cpu != self.expects_cpu:
+                program, _ = self._trace(for_cpu, jax.tree.unflatten(structure, leaves))
+            return jaxpr_as_fun(program)(*leaves)
 
-    def form(for_cpu: bool, *leaves: Array) -> list[Array]:
-        program = expected if for_cpu == expects_cpu else trace(for_cpu, *leaves)[0]
-        return jaxpr_as_fun(program)(*leaves)
+        results = _deferred.bind(*leaves, form=form, shapes=tuple(expected.out_avals))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    results = _deferred.bind(*leaves, form=form, shapes=tuple(expected.out_avals))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def inline(self, *args: PyTree) -> T:
+        """Its value in the default device's form, which can be mapped and differentiated."""
+        if is_chosen():
+            return self.function(*args)
+        program, shapes = self._trace(self.expects_cpu, args)
+        results = _in_form(self.expects_cpu, jaxpr_as_fun(program), *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _lowering(for_cpu: bool) -> Callable:

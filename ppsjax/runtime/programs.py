@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .tracing import uncollected
+
 _ARRAY = ...  # Stands for each array in a layout.
 # This is ten times as quick as `device_put`, which repays its own compiling after so many calls.
 _put_quickly, _MANY_CALLS = jax.jit(lambda arrays: arrays), 20
@@ -70,6 +72,7 @@ def _uncommitted(x: Any) -> Array:
     return type(x)(x.aval, x.sharding, [x], committed=False)
 
 
+@uncollected()
 def lowered(function: Callable[..., PyTree], arrays: list) -> tuple[jax.stages.Lowered, PyTree]:
     """`function(*arrays)`, ready to compile, and results of its shape that hold zeros."""
     blanks = []

@@ -1,8 +1,10 @@
 """The JAX settings and the precision under which the package is traced."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -38,6 +40,19 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Around a long trace. It makes millions of objects that all stay in use, and Python would go
+    through them again and again in search of garbage."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def widest_float() -> np.dtype:
