@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 import ppsjax as pps
 
-from .common import recordings_folder, report, seconds
+from .common import in_fresh_process, recordings_folder, report, seconds
 from .recorded import banded, hiss
 
 N, TRIALS = 1024, 100
@@ -147,6 +147,23 @@ def laws(seed):
         report(f"harmonics, {name}, 10 dB: numbered right", right.mean(), low=0.95)
 
 
+def long_mixtures(seed):
+    """One record of three chirps at 0 dB, once compiled."""
+    for length in (1000, 10_000, 100_000):
+        taken, count, peak = in_fresh_process(f"""
+t = np.arange({length}) / {length}
+laws = (0.05 + 0.3 * t, 0.4 - 0.3 * t**2, -0.3 + 0.1 * t)
+y = sum(np.exp(2j * np.pi * np.cumsum(law)) for law in laws)
+y += np.random.default_rng({seed}).normal(0, 0.5**0.5, (len(y), 2)) @ [1, 1j]
+pps.decompose(y)
+begun = time.perf_counter()
+count = int(pps.decompose(y).count)
+print(time.perf_counter() - begun, count)""")
+        report(f"{length:,} samples: components", count, low=3, high=3)
+        report("  µs a sample", taken / length * 1e6)
+        report("  peak memory, GB", peak)
+
+
 def mcsm(seed):
     """The quality of reconstruction on the signals of mcsm-benchs, in decibels."""
     from mcsm_benchs.SignalBank import SignalBank
@@ -227,4 +244,6 @@ def ridges(seed):
             report("  ms a record", taken * 1e3)
 
 
-GROUPS = {f.__name__: f for f in (mixtures, laws, mcsm, calls, ridges)}
+GROUPS = {
+    f.__name__.replace("_", "-"): f for f in (mixtures, laws, long_mixtures, mcsm, calls, ridges)
+}
