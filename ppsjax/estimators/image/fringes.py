@@ -4,18 +4,21 @@ Within a small window, fringes are a plane wave, and so a peak in the window's s
 peaks and dropping the noise is Kemao's windowed Fourier filter.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
 from ...engines.images.grids import Image, blur, gradient
-from ...engines.spectrogram import noise_floor, rough_floor
+from ...engines.spectrogram import rough_floor
 from ...models.numerics import abs2, turns, wrap
 
 _WINDOWS = (12, 32)  # The small one follows tight curves; the large one finds fainter fringes.
 _OVERLAP = 3  # Windows over each pixel, along each axis.
 _THRESHOLD = 3.5  # Times the noise: what a bin must pass. Noise then keeps under 1% of its power.
+_CLIP = 2.5  # Times the noise: the most that a bin adds to its estimate.
 
 # Rough ground has no fringes wider than a few pixels. It gets a small window, and keeps a share of
 # what that drops.
@@ -26,6 +29,17 @@ _FEW_RESIDUES = 1e-3  # For a pixel. So few do no harm.
 _KEPT_DEVIATION = 6.0
 _NOISE_KEPT = 0.006  # Of the power over so many pixels: more than that window ever keeps of noise.
 _WORSE = (0.7, 1.4)  # The usual filter's residues over the light one's: where they change places.
+
+
+def _background(power: Array) -> Array:
+    """The clipped mean of each window's spectrum. Unlike `noise_floor`, it lets the broad skirts of
+    rough ground raise it. If they are kept as fringes, more cycles slip."""
+
+    def improve(_: int, level: Array) -> Array:
+        clipped = jnp.minimum(power, _CLIP * level)
+        return jnp.mean(clipped, axis=-1, keepdims=True) / (1 - math.exp(-_CLIP)) + 1e-30
+
+    return jax.lax.fori_loop(0, 3, improve, rough_floor(power, axis=-1))
 
 
 def _filtered(z: Complex[Array, "rows columns"], window: int) -> Array:
@@ -45,7 +59,7 @@ def _filtered(z: Complex[Array, "rows columns"], window: int) -> Array:
         tiles = tiled.reshape(rows, window, columns, window).swapaxes(1, 2)
         spectra = jnp.fft.fft2(tiles * taper)
         power = abs2(spectra).reshape(rows, columns, -1)
-        noise = noise_floor(power, rough_floor(power, axis=-1), axis=-1)
+        noise = _background(power)
         gain = jnp.maximum(power - _THRESHOLD * noise, 0) / (power + noise + 1e-15)
         tiles = jnp.fft.ifft2(spectra * gain.reshape(spectra.shape)) * taper
         tiled = tiles.swapaxes(1, 2).reshape(tiled.shape)
