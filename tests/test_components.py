@@ -91,6 +91,16 @@ def test_free_laws_that_run_close_are_not_two_ok_components():
     assert several.any() and set(parts.status[several].name) == {"UNRESOLVED"}
 
 
+def test_polynomials_of_a_high_order_that_touch_are_unresolved_unless_it_was_given():
+    t = n / N
+    law = 0.1 + 0.05 * np.polynomial.Chebyshev.basis(7, [0, 1])(t)
+    laws = np.array([law, law + 0.01 + 0.6 * (t - 0.5) ** 2])
+    y = [1, 0.8] @ np.exp(2j * np.pi * np.cumsum(laws, 1)) + noise(0.01)
+    parts = pps.decompose(y)
+    assert np.all(parts.order[:, :2] == 8) and set(parts.status.name) == {"UNRESOLVED"}
+    assert np.all(pps.decompose(y, order=8).ok)
+
+
 @pytest.mark.parametrize("power", [0, 1e-6])
 @pytest.mark.parametrize("scale", [1e-30, 1e9])
 def test_clean_chirps_and_tones_are_counted_right(power, scale):

@@ -4,6 +4,7 @@ Each function takes JAX arrays or NumPy ones. Every sample of a long capture pas
 and on a CPU NumPy is then the faster, and needs no compiling.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +18,8 @@ from ..models.numerics import abs2, logarithm
 Values = Any  # An array of either kind.
 
 _LEAST_MASS = 0.2  # A frame with less of its window's energy on present samples is skipped.
-_REACH = 3.0  # A cell of this many times the floor counts 1/e as much towards it as a quiet one.
-_ROUNDS = 3  # Each leaves 1/(1 + `_REACH`) of the floor's error.
+_CENSORED = 3.0  # A cell of this many times the floor may be a signal, and is left out.
+_CENSORED_MEAN = 1 - _CENSORED / math.expm1(_CENSORED)  # Of an exponential below that.
 
 
 def _hann(window: int) -> np.ndarray:
@@ -71,14 +72,12 @@ def rough_floor(power: Array, counted: Array | None = None, axis: int | None = N
 def noise_floor(
     power: Values, rough: Values, counted: Values | bool = True, axis: int | None = None
 ) -> Values:
-    """The mean power of the noise among the `counted` cells, from a `rough` one.
-
-    A cell of power P weighs exp(−P/cL) for a floor L, so signals hardly count. That lowers the mean
-    of noise, which is exponential, to L·c/(1 + c).
-    """
+    """The mean power of the noise among the `counted` cells, from a `rough` one: a censored mean,
+    as in a CFAR detector."""
     xp, level = power.__array_namespace__(), rough
-    for _ in range(_ROUNDS):
-        weights = counted * xp.exp(-xp.minimum(power / (_REACH * level), 30))
-        total, mass = (xp.sum(x, axis, keepdims=True) for x in (weights * power, weights))
-        level = (1 + 1 / _REACH) * total / (mass + 1e-15) + 1e-6 * rough
+    for _ in range(3):
+        is_noise = counted & (power <= _CENSORED * level)
+        total = xp.sum(power * is_noise, axis, keepdims=True)
+        count = xp.sum(is_noise, axis, power.dtype, keepdims=True)
+        level = total / xp.maximum(count, 1) / _CENSORED_MEAN + 1e-6 * rough
     return level

@@ -22,7 +22,7 @@ def steady_floor(power: np.ndarray, counted: np.ndarray) -> np.ndarray:
         return np.ones(power.shape[1:], np.float32)
     some = power[frames[:: max(len(frames) // _FRAMES, 1)]]
     quiet = np.sort(some, axis=0)[int(_QUIET_SHARE * len(some))]
-    level = noise_floor(some, quiet / -math.log1p(-_QUIET_SHARE) + 1e-30, axis=0)[0]
+    level = noise_floor(some, quiet / -math.log1p(-_QUIET_SHARE), axis=0)[0]
     least = _HOLLOW * np.median(level) + _DEPTH * some.max()
     return np.maximum(level, least).astype(np.float32)
 

@@ -104,14 +104,18 @@ def _spliced(scene: Scene, head: Component, tail: Component, at: Array) -> Compo
 
 
 def _meeting(scene: Scene, first: Component, second: Component) -> tuple[Array, Array]:
-    """The sample at which two components come nearest, and whether that is near."""
+    """The sample at which two components meet, and whether they do. Of two meetings it is the one
+    where their chirp rates agree best, since a ridge goes straight through a sharp crossing."""
     n = jnp.arange(scene.size, dtype=float)
     resolution = jax.lax.rsqrt(scene.span.length)
     distance = separation(scene, first, second) / resolution
     for extent in (first.extent, second.extent):
         beyond = jnp.maximum(extent.start - n, 0) + jnp.maximum(n - extent.stop, 0)
         distance += beyond * resolution / 8
-    return jnp.argmin(distance), (jnp.min(distance) < 1.0)
+    steps = jnp.abs(jnp.diff(distance, append=distance[-2]))
+    parting = jnp.maximum(steps, jnp.roll(steps, 1)) / resolution  # Over √N samples.
+    is_near = distance < 1
+    return jnp.argmin(jnp.where(is_near, distance + parting, jnp.inf)), jnp.any(is_near)
 
 
 def is_plain(scene: Scene, own: Component) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...engines.curves import SMOOTH, Stretch
+from ...engines.curves import Stretch
 from ...models.numerics import TAU, abs2, unwrapped
 from ...runtime.batching import take
 from ..polynomial.judging.baseband import baseband
@@ -13,6 +13,7 @@ from .baseband import Baseband
 from .forms import envelope_priors
 from .model import NO_LEADER, Component, Scene
 from .moves import separation
+from .proposals import STIFF
 
 _LOST_LOG_ODDS = 3.0  # One in twenty, as the intervals allow.
 _SLIGHT_LOSS = 0.03  # Of the signal's energy. So short a cut moves no coefficient.
@@ -77,15 +78,15 @@ def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Arr
 
 def unresolved(scene: Scene, found: Component) -> Array:
     """For each pair of components, whether they run so close for so long that either could hold a
-    part of the other. Two steady polynomials have no freedom to. Nor has a cubic, which
-    carries on through the other, if both envelopes are level."""
+    part of the other. Two steady polynomials have no freedom to, if they are stiff or their order
+    was given. Nor has a cubic, which carries on through the other, if both envelopes are level."""
     root = jnp.sqrt(scene.span.length)
     start, stop = extent = found.heard()
     heard = extent.holds(scene.size) & found.present[:, None]
     # One that seems to end may go on within another.
     reach = 1.5 * _TOGETHER * root
     may_go_on = Stretch(start - reach, stop + reach).holds(scene.size) & found.present[:, None]
-    is_rigid = found.is_steady(scene) & (found.form.law < SMOOTH)
+    is_rigid = found.is_steady(scene) & (found.form.law <= jnp.maximum(STIFF, scene.degrees[0]))
     is_level = found.form.envelope == 0
     # An envelope of K free modes on L samples can hold whatever lies within K/2L of its carrier.
     modes = 1 - envelope_priors(found.law.fitted.shape[-1]).dropped
