@@ -57,7 +57,7 @@ class Forms(Generic[T]):
 
     def _trace(self, for_cpu: bool, args: tuple) -> tuple[ClosedJaxpr, PyTree]:
         leaves, structure = jax.tree.flatten(args)
-        key = (for_cpu, jax.config.jax_enable_x64, structure, *map(jax.typeof, leaves))
+        key = (for_cpu, jax.config.jax_enable_x64, structure, *map(jax.typeof, leaves))  # type: ignore[attr-defined]
         if key not in self.traces:
             # A new function, or JAX would reuse the other form's trace.
             tracer = jax.make_jaxpr(lambda *args: self.function(*args), return_shape=True)
