@@ -1,5 +1,6 @@
 """Compiled code that is kept, and the line that announces a compile."""
 
+import gc
 import io
 import os
 import pickle
@@ -15,6 +16,7 @@ import pytest
 
 from ppsjax.estimators.status import Status
 from ppsjax.runtime import cache, compiling, waiting
+from ppsjax.runtime.tracing import uncollected
 
 PROGRAM = """import numpy as np, pickle, ppsjax as pps
 from ppsjax.runtime import compiling
@@ -90,6 +92,17 @@ def test_what_comes_next_is_rehearsed_on_zeros_only_while_compiling(folder):
     assert blank["twice"].tolist() == [0, 0, 0] and blank["label"] == ("a", None)
     doubled(x, "a", then=rehearsals.put)
     assert doubled(x, "b", then=lambda _: 1 / 0)["label"] == ("b", None) and rehearsals.empty()
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_a_trace_that_fails_leaves_the_garbage_collector_as_it_was(collects):
+    gc.enable() if collects else gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError), uncollected():
+            raise ZeroDivisionError
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
 
 
 def test_whatever_changes_the_answer_changes_the_entry(folder):

@@ -1,7 +1,7 @@
 """The spectrogram, as a bank of matched filters for linear FM, and the noise floor in it.
 
-Each function takes JAX arrays or NumPy ones. Every sample of a long capture passes through here,
-and on a CPU NumPy is then the faster, and needs no compiling.
+`Values` may be JAX arrays or NumPy ones. Every sample of a long capture passes through here, and
+on a CPU NumPy is then the faster, and needs no compiling.
 """
 
 import math
@@ -15,7 +15,7 @@ from scipy import fft
 
 from ..models.numerics import abs2, logarithm
 
-Values = Any  # An array of either kind.
+Values = Any
 
 _LEAST_MASS = 0.2  # A frame with less of its window's energy on present samples is skipped.
 _CENSORED = 3.0  # A cell of this many times the floor may be a signal, and is left out.

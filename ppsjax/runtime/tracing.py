@@ -46,8 +46,8 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 def uncollected() -> Iterator[None]:
     """Around a long trace. It makes millions of objects that all stay in use, and Python would go
     through them again and again in search of garbage."""
-    collects = gc.isenabled()
-    gc.disable()
+    if collects := gc.isenabled():  # Otherwise it is left to whoever turned it off.
+        gc.disable()
     try:
         yield
     finally:
