@@ -31,6 +31,7 @@ _SMOOTH_PENALTY = 6.0  # About the logarithm of the number of smooth priors.
 
 _LEAST_INFO = 1e-3  # Of the mean. It steadies the curve across a gap or a fade.
 _FIRST_COSINE = 5  # Half cycles on the stretch. The polynomials stand for slower ones.
+_FALLS = (4, 10, 20)  # Powers that suit a rough curve, a hyperbola and a band-limited curve.
 _CELLS_A_TERM = 6
 _EDGE = 0.06  # A curve goes on as the parabola through its end and two points this far apart.
 
@@ -149,7 +150,7 @@ def priors(terms: int, free: int) -> Priors:
     of the rest stay level up to a corner, and then fall as a power of the degree."""
     k = np.arange(terms)
     degrees = np.arange(SMOOTH)
-    shapes = itertools.product(np.logspace(0.5, 12.5, 17), np.geomspace(2, terms, 12), (4, 20))
+    shapes = itertools.product(np.logspace(0.5, 12.5, 17), np.geomspace(2, terms, 12), _FALLS)
     variances = np.array([level / (1 + (k / corner) ** fall) for level, corner, fall in shapes])
     dropped = np.vstack([k > degrees[:, None], (k >= free) / (1 + variances)])
     occam = np.log1p(variances[:, free:]).sum(1) / 2 + _SMOOTH_PENALTY
