@@ -1,5 +1,7 @@
 """`estimate` on chirps as they are really recorded."""
 
+import itertools
+
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg, signal
@@ -154,6 +156,12 @@ def colours(seed):
         ]:
             what = f"noise alone, {name}, {'real' if real else 'complex'}: ok"
             report(what, np.mean(pps.estimate(w, 2).ok), high=0.01)
+        for share, snr_db in itertools.product((40, 80), (0, 20)):
+            w = banded(rng, 0.2, 0.2 + (0.5 if real else 1) / share, real)
+            y = w + hiss(rng, 10 ** (-snr_db / 10), real)
+            what = f"noise in 1/{share} of the band, {snr_db} dB, {'real' if real else 'complex'}"
+            report(f"{what}: ok", np.mean(pps.estimate(y, 2).ok), high=0.1)
+            report("  from decompose", np.mean(pps.decompose(y).ok), high=0.1)
     y = np.cos(2 * np.pi * 0.12 * n) + 4 * banded(rng, 0.01, 0.022, True) + hiss(rng, 0.1, True)
     fit = pps.estimate(y, 2)
     right = np.abs(np.asarray(fit.coeffs[:, 1]) - 0.12) < 1e-3

@@ -83,6 +83,15 @@ def test_bent_laws_that_cross_are_right_or_not_ok():
     assert np.mean((error < 1.96 * std[..., 50:-50])[is_right]) > 0.88
 
 
+def test_two_laws_that_touch_and_also_cross_keep_their_own_tails():
+    laws = np.array([[0.004, -1.37, 1.793], [-0.48, 0.228, 0.603], [-0.1, 0.186, 0.262]])
+    laws = np.polynomial.polynomial.polyval(n / N, laws.T)
+    clean = np.exp(2j * np.pi * np.cumsum(laws, 1))
+    parts = jax.device_get(pps.decompose(clean.sum(0) + noise(1)))
+    shares = np.abs(parts.waveform @ clean.conj().T).max(1) / N
+    assert np.sum(shares.min(1) > 0.85) >= TRIALS - 3
+
+
 def test_free_laws_that_run_close_are_not_two_ok_components():
     law = 0.1 + 0.03 * np.sin(20 * n / N)
     laws = np.array([law, law + 0.02 * (1 - n / N) ** 2 + 0.004])
@@ -121,6 +130,21 @@ def test_noise_holds_nothing():
     for w in (noise(1), signal.lfilter([1], [1, -0.9], noise(1))):
         parts = pps.decompose(w)
         assert not np.any(parts.count) and set(parts.status.name) == {"NO_SIGNAL"}
+
+
+def test_louder_noise_in_a_narrow_band_is_left_in_the_residual():
+    spectrum = np.fft.fft(np.hstack([noise(1), noise(1, seed=1)]))
+    narrow = np.fft.ifft(spectrum * (np.abs(np.fft.fftfreq(2 * N) + 0.3) < 1 / 160))[:, :N]
+    rest = 3 * narrow / narrow.std() + noise(1, seed=2)
+    parts = jax.device_get(pps.decompose(np.exp(1j * n) + rest))
+    assert np.all(parts.ok) and np.mean(parts.count == 1) >= 0.9
+    assert np.median(np.abs(parts.residual - rest) ** 2) < 0.01
+
+
+def test_a_hyperbolic_sweep_is_followed_into_its_steep_start():
+    parts = pps.decompose(np.exp(2j * np.pi * 0.4 * N / 9 * np.log1p(9 * n / N)) + noise(0.1))
+    error = np.asarray(parts.frequency[:, 0]) - 0.4 / (1 + 9 * n / N)
+    assert np.mean(np.isnan(error)) < 0.01 and np.sqrt(np.nanmean(error**2)) < 4e-4
 
 
 def test_the_order_comes_from_the_data():

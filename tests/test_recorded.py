@@ -81,6 +81,32 @@ def test_noise_in_a_fortieth_of_the_band_is_seldom_ok():
     assert np.sum(pps.estimate(narrow + noise(4e-4, seed=2), 2).ok) <= 3
 
 
+def narrow_noise(low, high):
+    """Real, of unit power."""
+    frequency = np.abs(np.fft.fftfreq(2 * N))
+    spectrum = np.fft.fft(np.hstack([noise(1), noise(1, seed=1)]))
+    w = np.fft.ifft(spectrum * (frequency > low) * (frequency < high))[:, :N].real
+    return w / w.std()
+
+
+@pytest.mark.parametrize(("band", "power"), [((0.01, 0.022), 0.6), ((0.2, 0.212), 2)])
+def test_narrow_noise_is_no_fading_chirp_however_near_the_floor(band, power):
+    y = narrow_noise(*band) + noise(power, seed=2).real
+    assert np.mean(pps.estimate(y, 2).ok) < 0.15
+
+
+def test_a_tone_is_preferred_to_louder_noise_in_a_narrow_band():
+    y = np.cos(0.24 * np.pi * n) + 4 * narrow_noise(0.01, 0.022) + noise(0.2, seed=2).real
+    fit = pps.estimate(y, 2)
+    assert np.sum(~(fit.ok & (np.abs(fit.coeffs[:, 1] - 0.12) < 1e-3))) <= 1
+
+
+def test_a_tone_that_fades_or_wanders_is_not_taken_for_narrow_noise():
+    walk = np.cumsum(np.random.default_rng(1).normal(0, 0.02, (TRIALS, N)), axis=1)
+    for shape, phase in [(np.exp(-4 * n / N), 0), (np.hanning(N), walk)]:
+        assert np.all(pps.estimate(shape * np.cos(0.8 * n + phase) + noise(0.1).real, 2).ok)
+
+
 def test_a_real_chirp_is_not_lost_to_louder_rumble():
     fit = pps.estimate((CHIRP + noise(20, pole=0.99)).real, 2)
     assert np.sum(np.abs(np.asarray(fit.coeffs)[:, 2] / COEFFS[2] - 1) > 0.01) == 0

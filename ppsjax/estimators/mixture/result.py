@@ -22,7 +22,6 @@ from .intervals import frequency_of, polynomial_of
 from .model import NO_LEADER, Component, Scene
 from .score import noise_model
 from .search import Found
-from .verdict import unresolved
 
 
 class Parts(Summarised):
@@ -147,7 +146,7 @@ def as_parts(
     record: Records, scene: Scene, outcome: Found, components: int, order: int | None
 ) -> Parts:
     """The strongest `components` of the mixture."""
-    mixture, is_ambiguous = outcome
+    mixture = outcome.mixture.without(outcome.is_noise)
     found = mixture.components
     ranked = jnp.argsort(-jax.lax.stop_gradient(found.energy))[:components]
     kept, laws, (leader, harmonic) = take(
@@ -182,16 +181,15 @@ def as_parts(
         extent=(present[:, None] * jnp.stack(extent, axis=-1)).astype(jnp.int32),
         residual=jnp.where(scene.present, left * record.scale, jnp.nan),
         offset=offset * record.scale,
-        noise=noise_model(scene, mixture.background, left - offset).rescaled(record.scale),
+        noise=noise_model(scene, left - offset).rescaled(record.scale),
         complete=jnp.sum(found.present) <= components,
         status=Status(first_fault()),
     )
+    are_mixed = jnp.any(found.present & (jnp.sum(outcome.groups, axis=1) > 1))
+    is_unresolved = are_mixed | (outcome.is_ambiguous & (jnp.sum(found.present) > 1))
     verdict = first_fault(
         (~present[0], Status.NO_SIGNAL),
-        (
-            is_ambiguous | jnp.any(unresolved(*jax.lax.stop_gradient((scene, found)))),
-            Status.UNRESOLVED,
-        ),
+        (is_unresolved, Status.UNRESOLVED),
     )
     kept_as_they_are = ("waveform", "envelope", "order", "family")  # Their blanks are not NaN.
     return dataclasses.replace(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...models import colour
-from ...models.colour import ColouredNoise, Lattice
-from ...models.noise import AbstractNoise, GaussianNoise
+from ...models.colour import ColouredNoise
+from ...models.noise import AbstractNoise
 from ...models.numerics import abs2, logarithm
 from ..polynomial.judging.detection import FALSE_ALARM
 from .model import Background, Component, Mixture, Scene
@@ -100,14 +100,10 @@ def known_power(scene: Scene) -> Array | float:
     return scene.noise.power if scene.noise.known and not scene.whitens else 0.0
 
 
-def noise_model(scene: Scene, background: Background, residual: Array) -> AbstractNoise:
+def noise_model(scene: Scene, residual: Array) -> AbstractNoise:
     """The noise in the form that the user asked for. `residual` has no offset."""
-    if scene.noise.known:
-        return scene.noise
-    if not scene.gaussian:
-        return scene.noise.fit(residual, scene.weights)
-    power = jnp.sum(scene.weights * abs2(residual)) / jnp.sum(scene.weights) + 1e-30
-    if scene.noise.white:
-        return GaussianNoise(power)
-    spare = colour.MOST_LAGS - len(background.reflections)
-    return ColouredNoise.of(Lattice(jnp.pad(background.reflections, (0, spare)), power))
+    noise = scene.noise.fit(residual, scene.weights)
+    if scene.noise.known or not isinstance(noise, ColouredNoise):
+        return noise
+    spare = jnp.zeros(colour.MOST_LAGS - len(noise.coefficients), residual.dtype)
+    return ColouredNoise((*noise.coefficients, *spare), noise.variance)

@@ -17,9 +17,11 @@ from ...runtime.batching import choose, take
 from . import moves
 from .model import Mixture, Scene
 from .moves import ADD, EXCHANGE, EXCHANGE_FREE, SETTLE_IN_WHITE, Agenda, Trial
+from .narrow import is_narrow_noise
 from .proposals import Proposals, Seed, propose
 from .refit import Effort, refit
 from .score import COMPONENT_PENALTY, empty_mixture, scored
+from .verdict import unresolved
 
 _WORTHWHILE = 3.0  # A smaller rise in the score gives no cause to try other moves again.
 _OTHER_SHARE = 0.1  # Of its energy, by which a component must change to count as another.
@@ -33,6 +35,8 @@ class Found(NamedTuple):
 
     mixture: Mixture
     is_ambiguous: Array  # Two components score nearly as well with their tails exchanged.
+    groups: Array  # For each component, those that cannot be told from it. It is one of them.
+    is_noise: Array  # For each, whether it only stands for noise in a narrow band.
 
 
 class _Search(NamedTuple):
@@ -193,4 +197,5 @@ def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = 
     mixture = _either(end.is_astray, end.champion, end.mixture)
     exchanges = np.isin(agenda.kind, (EXCHANGE, EXCHANGE_FREE))
     near_ties = end.near_ties & exchanges & agenda.applies_to(scene, mixture)
-    return Found(mixture, jnp.any(near_ties))
+    groups = unresolved(scene, mixture.components) | np.eye(slots, dtype=bool)
+    return Found(mixture, jnp.any(near_ties), groups, is_narrow_noise(scene, mixture, groups))

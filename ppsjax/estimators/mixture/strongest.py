@@ -36,7 +36,7 @@ from . import verdict
 from .baseband import Baseband, measure
 from .extent import SHORTEST
 from .intervals import polynomial_of
-from .model import Background, Component, Mixture, Scene
+from .model import Component, Mixture, Scene
 from .proposals import AFTER_SEARCHES, Seed
 from .refit import Effort, differentiable, refit
 from .score import noise_model, scored
@@ -44,9 +44,6 @@ from .search import search
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
-# The louder is the chirp, unless it may be a burst of rumble: it does not pay its penalty this many
-# times over, and the other stands this many times as clear of the noise near it.
-_CLEARER = 3.0
 _BETTER = 3.0  # In log likelihood: more than two fits of the same peak differ by.
 
 
@@ -58,7 +55,8 @@ class _Outcome(NamedTuple):
     base: Baseband
     free: Array  # The waveform that a free law gave.
     chirps: Array  # How many were found.
-    background: Background  # Beside the free law.
+    is_coloured: Array  # The noise beside the free law.
+    has_offset: Array
     winding: Array  # The factor on the wander's variance.
 
 
@@ -82,19 +80,19 @@ def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens
     record, coeffs, band = jax.lax.stop_gradient((record, coeffs, band))
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
     phase = phase_of(reduce_coeffs(jnp.nan_to_num(coeffs)), jnp.arange(scene.size, dtype=float))
-    found, _ = search(scene, _SLOTS, AFTER_SEARCHES, Seed(phase, scene.span, 2 * scene.span.length))
+    seed = Seed(phase, scene.span, 2 * scene.span.length)
+    found, _, groups, is_noise = search(scene, _SLOTS, AFTER_SEARCHES, seed)
 
     parts = found.components
-    is_chirp = parts.present & (parts.extent.length >= SHORTEST)
-    clarity = is_chirp * parts.log_ratio
-    is_clear = clarity > jnp.minimum(_CLEARER * parts.penalty, jnp.max(clarity) / _CLEARER)
-    slot = jnp.argmax(is_clear * parts.energy)
+    is_chirp = parts.present & ~is_noise & (parts.extent.length >= SHORTEST)
+    slot = jnp.argmax(is_chirp * parts.energy)
     # A component that cannot be told from it is its echo, which must widen the intervals.
-    is_own = verdict.unresolved(scene, parts)[slot].at[slot].set(True)
-    mixture, base = _as_polynomial(scene, found, slot, is_own, phase)
-    free = is_own @ parts.waveform
+    mixture, base = _as_polynomial(scene, found, slot, groups[slot], phase)
+    free = groups[slot] @ parts.waveform
     winding = verdict.winding(take(mixture.components, slot), take(parts, slot))
-    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), found.background, winding)
+    is_coloured = (found.background.lags > 0) | jnp.any(is_noise)
+    has_offset = found.background.offset != 0
+    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), is_coloured, has_offset, winding)
 
 
 @functools.partial(compiled, large=True)
@@ -103,7 +101,7 @@ def _judged(
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
     order = len(plain.coeffs) - 1
-    mixture, slot, base, free, count, background, winding = outcome
+    mixture, slot, base, free, count, is_coloured, has_offset, winding = outcome
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
     fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
     fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order, winding)
@@ -112,8 +110,7 @@ def _judged(
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
     # outside the band, unless the record holds only a constant.
     is_confined = band[1] - band[0] < 1
-    is_coloured = (background.lags > 0) | is_confined
-    has_offset = background.offset != 0
+    is_coloured |= is_confined
     mean = jnp.sum(fixed.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
     is_constant = has_offset & ~is_confined & (jnp.abs(mean) > jnp.sum(fixed.weights) / 2)
     is_refuted = (count == 0) & is_coloured & ~is_constant
@@ -179,7 +176,7 @@ def _as_fit(
     power = jnp.sum(inside * own.envelope() ** 2) / (jnp.sum(inside) + 1e-30)
     amplitude = jnp.sqrt(power + 1e-60) if record.amplitude is None else record.amplitude
     left = scene.present * (scene.y - own.waveform - mixture.background.offset)
-    noise = noise_model(scene, mixture.background, left)
+    noise = noise_model(scene, left)
     levels = Levels(amplitude, noise, jnp.sum(record.weights * noise.log_prob(left)))
     return Fit(
         **levels.in_user_units(record)._asdict(),
