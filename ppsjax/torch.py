@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .runtime.devices import share_the_card
+
 try:
     import torch
 except ImportError as error:
     raise ImportError(
         'ppsjax.torch needs PyTorch: install ppsjax with the extra "torch"'
     ) from error
+
+share_the_card()
 
 _FIRST_ORDER_ONLY = (
     "ppsjax.torch gives only first derivatives in reverse mode: use backward or "

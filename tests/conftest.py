@@ -1,16 +1,16 @@
 import gc
 import os
+import time
 from pathlib import Path
 
-import compiler
 import hypothesis
 import jax
 import pytest
 from typer.testing import CliRunner
 
 from ppsjax.cli.main import app
+from ppsjax.runtime import compiling, devices
 
-compiler.hurry()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,10 +28,10 @@ def recordings():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    """Empty at first, and shared by the workers and their children."""
+    """Shared by the workers and their children. It is empty at first, unless CI names one."""
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-    os.environ["PPSJAX_CACHE"] = str(shared / "cache")
+    os.environ["PPSJAX_CACHE"] = os.environ.get("PPSJAX_TESTS_CACHE", str(shared / "cache"))
 
 
 @pytest.fixture
@@ -41,9 +41,38 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def card(monkeypatch):
+    """Makes the CPU report a card's memory, in bytes, so that it takes an accelerator's sizes."""
+
+    def insert(limit, free=None):
+        for module in (compiling, devices):
+            monkeypatch.setattr(module, "memory_of", lambda _: (int(limit), int(free or limit)))
+
+    return insert
+
+
+@pytest.fixture
 def command(scratch):
     """Runs the command line in a scratch folder, sharing this process's compiled code."""
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+def pytest_runtest_setup(item):
+    """CI gives the heavy tests the time that it has left, as seconds since 1970."""
+    if time.time() > float(os.environ.get("PPSJAX_TESTS_UNTIL", "inf")):
+        pytest.skip("out of time")
+
+
+def forget_compiled_code():
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """A worker that kept every program would grow to 7 GB. Those of direct calls are on disk."""
+    yield
+    forget_compiled_code()
 
 
 @pytest.fixture(autouse=True)
@@ -52,5 +81,4 @@ def _room_for_more_code():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+        forget_compiled_code()

@@ -65,6 +65,7 @@ def test_the_bound_and_its_gradient_in_the_positions():
     assert float(slope) == pytest.approx(float(change), rel=1e-4, abs=0)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", [None, pps.ArrayEKF(trace=True)])
 @pytest.mark.parametrize(
     ("snr", "coeffs", "degrees"),
@@ -78,6 +79,7 @@ def test_all_five_parameters_reach_the_bound(method, snr, coeffs, degrees):
     )
 
 
+@pytest.mark.heavy
 def test_the_default_works_at_minus_ten_decibels_and_skips_a_dead_sensor():
     assert np.all(
         ratios(pps.estimate_array(snapshots(-10), 2, **SETTINGS), -10) < allowance(TRIALS)
@@ -90,6 +92,7 @@ def test_the_default_works_at_minus_ten_decibels_and_skips_a_dead_sensor():
     assert np.mean((fit.direction[3:] - np.radians(40)) ** 2) < allowance(TRIALS) * bounds(10)[1]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", [None, pps.ArrayEKF(trace=True)])
 def test_aliasing_is_reported(method):
     fit = pps.estimate_array(snapshots(10, degrees=0), 2, method=method, **SETTINGS)
@@ -102,6 +105,7 @@ def test_aliasing_is_reported(method):
     assert set(fit.status.name) == {"SPATIAL_ALIAS"}
 
 
+@pytest.mark.heavy
 def test_jahoce_reproduces_table_one():
     fit = pps.estimate_array(snapshots(10), 2, method=pps.JAHOCE(), **SETTINGS)
     np.testing.assert_allclose(
@@ -109,6 +113,7 @@ def test_jahoce_reproduces_table_one():
     )
 
 
+@pytest.mark.heavy
 def test_uneven_positions_a_carrier_and_true_delays():
     positions, coeffs = np.array([0, 1.1, 4.7, 2.3, 8.0, 12.4]), np.array([0.1, -0.4, 0.0016])
     y = snapshots(25, coeffs, -55, positions=positions, exact=True, carrier=400)
@@ -119,6 +124,7 @@ def test_uneven_positions_a_carrier_and_true_delays():
     assert np.all(fit.ok) and np.mean(scaled**2) < allowance(TRIALS)
 
 
+@pytest.mark.heavy
 def test_real_channels_at_order_three():
     coeffs = np.array([0.1, 1.05, 4e-4, 8e-7])
     fit = pps.estimate_array(snapshots(10, coeffs).real, 3, **SETTINGS)
@@ -129,6 +135,7 @@ def test_real_channels_at_order_three():
     )
 
 
+@pytest.mark.heavy
 def test_online_streaming_equals_one_shot():
     method, y = pps.ArrayEKF(window=128), snapshots(10)[:4]
     fit = pps.estimate_array(y, 2, method=method, **SETTINGS)

@@ -72,12 +72,14 @@ def test_a_reflection_never_gives_a_confident_wrong_direction_and_noise_gives_no
     assert not np.any(fit_on(RING, noisy(0 * direct)).ok)
 
 
+@pytest.mark.heavy
 def test_a_band_shuts_out_a_hum_and_may_touch_the_pulse():
     hum = 3 * np.cos(2 * np.pi * 600 / RATE * (np.arange(N) + leads(RING, ANGLES + 2)[..., None]))
     fit = fit_on(RING, noisy(heard(leads(RING, ANGLES)) + hum), band=(2e3 / RATE, 8e3 / RATE))
     assert np.mean(fit.ok) > 0.9 and np.all(abs(sigmas(fit, ANGLES))[np.asarray(fit.ok)] < 4)
 
 
+@pytest.mark.heavy
 def test_an_onset_that_holds_no_chirp_never_stands_for_the_pulse():
     """Cut off in a loud hum, an onset's best candidate can seem louder than the whole pulse."""
     angles = np.linspace(-3, 3, 60)

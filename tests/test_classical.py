@@ -52,6 +52,7 @@ def test_phaf_lags():
         pps.estimate(np.ones(N), 3, pps.PHAF(lags=[(60,)]))
 
 
+@pytest.mark.heavy
 def test_the_product_cpf_haf_holds_at_its_published_threshold():
     y = records(SMALL, 6, N, trials=200)
     top = np.asarray(pps.estimate(y, 5, pps.ProductCPFHAF()).coeffs)[:, 5]

@@ -120,6 +120,14 @@ def test_clean_chirps_and_tones_are_counted_right(power, scale):
     np.testing.assert_allclose(parts.envelope[0, :2, 500] / scale, [1, 0.5], rtol=3e-4)
 
 
+def test_clean_tones_are_counted_right_at_any_phase():
+    phases, shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 8, 4, 1))
+    frequencies = np.array([[0.1], [0.13], [-0.2], [0.31]]) + 0.01 * shifts
+    for pair in np.exp(2j * np.pi * (phases + frequencies * n)).sum(1).reshape(4, 2, N):
+        parts = pps.decompose(pair)
+        assert np.all(parts.ok) and np.all(parts.order == 1)
+
+
 def test_a_click_does_not_hide_a_chirp():
     parts = pps.decompose(wave(UP, N) + 1000 * (n == 500) + noise(0.01)[0])
     whole = np.flatnonzero(np.diff(parts.extent)[:, 0] == N)

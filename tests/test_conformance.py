@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from compiler import AS_FOR_USERS
 from plain import PLAIN, hiss, records, wave
 
 import ppsjax as pps
-from ppsjax.runtime import platforms, threads
 
 COEFFS, LENGTH = np.array([0.1, 0.1, 2e-3]), 40
 ARRAY = {"array": pps.UniformLinearArray(0.5, 1.0), "sample_rate": 1.0}
@@ -74,12 +72,14 @@ METHODS = {
     "PLL": tracker(pps.PLL(0.1)),
     "track_image": (image, IMAGES),
 }
+HEAVY = ("array default", "ArrayEKF", "JAHOCE", "track_image", "UKF", "PEKF", "EKF", "Polished")
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.heavy] * (name in HEAVY)) for name in METHODS]
+)
 def test_conformance(name):
-    """One compiled program maps the method over records, beside its reverse derivative. It is
-    compiled with the settings that users get."""
+    """One compiled program maps the method over records, beside its reverse derivative."""
     call, y = METHODS[name]
     traces = []
 
@@ -88,7 +88,7 @@ def test_conformance(name):
         values, ok = jax.vmap(call)(y.reshape(2, 2, *y.shape[1:]))  # A mapped and a batch axis.
         return jnp.nansum(values), (values.ravel(), ok.ravel())
 
-    run = jax.jit(jax.grad(total, has_aux=True), compiler_options=AS_FOR_USERS)
+    run = jax.jit(jax.grad(total, has_aux=True))
     gradient, (values, ok) = jax.device_get(run(y))
     assert ok.all() and (name == "Viterbi" or np.abs(gradient).max() > 1e-3)
 
@@ -127,16 +127,6 @@ def test_vmap_equals_the_batch_and_new_settings_compile_nothing():
         CHIRP
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), mapped, fits[0])
-
-
-@pytest.mark.heavy
-def test_the_wide_form_for_gpus_gives_the_same_answers(monkeypatch):
-    y = records(COEFFS, 3, LENGTH, trials=1000)
-    narrow = pps.estimate(y, 2, PLAIN)
-    monkeypatch.setattr(platforms, "CPU_TAKES_WIDE_FORM", True)
-    monkeypatch.setattr(threads, "cores", lambda: 1)  # A CPU's batched LAPACK needs a free thread.
-    wide = pps.estimate(y[:-1], 2, PLAIN)
-    np.testing.assert_allclose(wide.coeffs, narrow.coeffs[:-1], rtol=1e-6)
 
 
 def test_a_float32_network_in_front_with_weights_in_both_modes():

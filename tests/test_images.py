@@ -11,6 +11,7 @@ import ppsjax as pps
 from ppsjax.engines.images import forests
 from ppsjax.engines.images.grids import Links
 from ppsjax.estimators.image.unwrapping import whole_cycles
+from ppsjax.io.reader import read_image
 from ppsjax.runtime.tracing import own_settings
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
@@ -68,6 +69,7 @@ def test_a_fault_is_cut_along_its_length(power):
     assert np.mean(image.region == 1) > 0.95
 
 
+@pytest.mark.heavy
 def test_a_closed_cliff_parts_the_regions_and_air_is_in_none():
     radius = np.hypot(ROWS - 48, COLUMNS - 48)
     truth = (radius < 14) * (15 + 0.4 * (COLUMNS - 48))  # It meets the table's phase in places.
@@ -145,6 +147,7 @@ def test_bad_images_get_a_status():
         pps.track_image(broken, coherence=2)
 
 
+@pytest.mark.heavy
 def test_the_command_takes_a_wrapped_tiff_and_a_stack_of_counts(command, scratch):
     tifffile.imwrite("a.tif", np.angle(seen(HILL)).astype(np.float32))
     assert command("image", "a.tif").exit_code == 0 and (scratch / "a-phase.png").exists()
@@ -158,6 +161,7 @@ def test_the_command_takes_a_wrapped_tiff_and_a_stack_of_counts(command, scratch
 PLACE = [(33550, "d", 3, (30.0, 30.0, 0.0)), (34735, "H", 4, (1, 1, 0, 0)), (34737, "s", 0, "UTM|")]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("blank", "options"),
     [
@@ -176,6 +180,25 @@ def test_a_geotiff_keeps_its_holes_and_its_place(command, blank, options):
         assert [tags[code].value for code, *_ in PLACE] == [value for *_, value in PLACE]
         assert tags[42113].value == "nan"
     assert np.isnan(found[:9, :9]).all() and np.std(error_of(found[9:], HILL[9:])) < 0.15
+
+
+@pytest.mark.parametrize("layout", ["separate", "contig"])
+def test_one_mask_serves_every_band(tmp_path, layout):
+    bands, is_seen = np.ones((4, 16, 20), np.uint16), np.tri(16, 20, dtype=bool)
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        stored = bands if layout == "separate" else np.moveaxis(bands, 0, -1)
+        file.write(stored, photometric="minisblack", planarconfig=layout, metadata=None)
+        file.write(is_seen, subfiletype=4, photometric="mask", metadata=None)
+    found = read_image(tmp_path / "a.tif")
+    for band in found if layout == "separate" else np.moveaxis(found, -1, 0):
+        np.testing.assert_array_equal(np.isfinite(band), is_seen)
+
+
+def test_an_image_or_a_scan_that_is_too_large_is_refused_at_once():
+    with pytest.raises(ValueError, match="limit is 16,777,216 pixels"):
+        pps.track_image(np.broadcast_to(np.complex64(1), (5000, 5000)))
+    with pytest.raises(ValueError, match="limit is 524,288"):
+        pps.track_phase(np.broadcast_to(np.complex64(1), 10**6), pps.JointSmoother(1.0))
 
 
 def test_pictures_and_stacks_of_phases_are_not_counts(command):

@@ -73,6 +73,7 @@ def test_the_filters_equal_table_one(make, real):
     np.testing.assert_allclose(trace.impulse_probability, impulses[10:], rtol=1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("method", "noise"),
     [(PLAIN, NOISE), (PLAIN, pps.ImpulsiveNoise()), (pps.PUKF(trace=True), NOISE)],

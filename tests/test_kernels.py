@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ppsjax as pps
 from ppsjax.engines import linalg, spectrogram
+from ppsjax.engines.polish import at_fixed_point
 from ppsjax.models.numerics import phasor, quantile, turns
 from ppsjax.models.sums import totals
-from ppsjax.runtime import batching, escalation, fusing, platforms
-from ppsjax.runtime.threads import on_all_cores
-from ppsjax.runtime.tracing import own_settings
+from ppsjax.runtime import batching, escalation, fusing, scanning
+from ppsjax.runtime.threads import side_by_side
+from ppsjax.runtime.tracing import ROOM, own_settings
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -51,7 +52,7 @@ def test_one_kernel_is_the_plain_loop_and_is_refused_for_a_sort(last, marked):
 
 @pytest.mark.parametrize("records", [2500, 17_000])  # For shares of both sizes.
 def test_a_large_batch_is_dealt_out_and_comes_back_in_order(records, monkeypatch):
-    monkeypatch.setattr("ppsjax.runtime.staging.cores", lambda: 2)
+    monkeypatch.setattr("ppsjax.runtime.threads.cores", lambda: 2)
     frequencies = np.linspace(-0.4, 0.4, records).reshape(2, -1)
     y = np.exp(2j * np.pi * frequencies[..., None] * np.arange(64))
     fit = pps.estimate(y, 1, pps.HAF(), pps.GaussianNoise(frequencies + 1))
@@ -112,21 +113,52 @@ def test_each_record_escalates_until_it_is_settled_and_no_further():
     def attempt(stage, needed, tries):
         return tries + 1, stage + 1 >= needed
 
-    widths = escalation.Widths(5, 64)
-    tries, pending = jax.jit(lambda n: escalation.escalate(attempt, 4, n, 0 * n, n > 0, widths))(
-        needed
-    )
+    run = jax.jit(lambda n: escalation.escalate(attempt, 4, n, 0 * n, n > 0, most=5, growth=1))
+    tries, pending = run(needed)
     np.testing.assert_array_equal(tries, np.minimum(needed, 4))
     np.testing.assert_array_equal(pending, needed > 4)
 
 
-def test_each_platform_is_given_its_own_form():
-    def call(x):
-        return platforms.Forms(lambda x: platforms.by_platform(jnp.sin, jnp.cos, x)).deferred(x)
+def test_inside_a_jit_each_platform_is_given_its_own_sizes():
+    call = jax.jit(lambda x: batching.in_pieces(jnp.sin, x, most=10))
+    for platform, is_cut in [("cpu", True), ("cuda", False)]:
+        program = jax.export.export(call, platforms=[platform])(np.ones(100)).mlir_module()
+        assert ("stablehlo.while" in program) == is_cut
 
-    for platform, wanted, other in [("cpu", ".sine", ".cosine"), ("cuda", ".cosine", ".sine")]:
-        program = jax.export.export(jax.jit(call), platforms=[platform])(1.0).mlir_module()
-        assert wanted in program and other not in program
+
+@pytest.mark.parametrize("room", [0, 32, 2**20])  # One record at a time, four, and all.
+def test_only_the_wanted_records_are_revised_and_their_answers_are_held(room):
+    def revised(x):
+        def function(x, result):
+            return escalation.as_answer(x) * x + result
+
+        return escalation.revise(function, x, 3 * x, wanted, growth=1)
+
+    x = np.arange(70.0)
+    wanted = np.random.default_rng(0).random(70) < 0.3
+    with ROOM(room):
+        values, pull = jax.vjp(revised, x)
+        np.testing.assert_array_equal(values, 3 * x + wanted * x**2)
+        np.testing.assert_array_equal(pull(np.ones(70))[0], 3 + wanted * x)
+
+
+def test_a_fixed_point_has_the_derivative_of_its_closed_form():
+    def step(a, x, part):  # Heron's, for the square root of each part in turn.
+        return x.at[part].set((x[part] + a[part] / x[part]) / 2)
+
+    a = np.array([2.0, 9.0])
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        slopes = jacobian(lambda b: at_fixed_point(step, b, jnp.array([1.4, 3.1]), parts=2))(a)
+        np.testing.assert_allclose(slopes, np.diag(0.5 / np.sqrt(a)), atol=1e-12)
+
+
+def test_a_fused_loop_of_which_one_large_result_is_used():
+    def step(_, __, total, x):
+        return total + x, total + x
+
+    x = np.random.default_rng(0).normal(size=(48, 4096))
+    sums = jax.jit(lambda x: scanning.scan_lanes(step, None, None, x[:, 0], x)[1] ** 2)(x)
+    np.testing.assert_allclose(sums, (x[:, :1] + x.cumsum(1)) ** 2, atol=1e-9)
 
 
 def test_a_value_and_its_derivative_share_one_trace():
@@ -154,6 +186,9 @@ def test_a_users_method_may_print_and_close_over_a_traced_value(capsys):
     assert jax.jit(frequency)(np.float64(0.1)) == pytest.approx(0.1)
     jax.effects_barrier()
     assert "guessing" in capsys.readouterr().out
+    np.testing.assert_allclose(jax.vmap(frequency)(np.array([0.1, 0.2])), [0.1, 0.2])
+    assert jax.grad(frequency)(0.1) == pytest.approx(1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(frequency)))(np.array([0.1, 0.2])), 1)
 
 
 @pytest.mark.parametrize("size", [199, 700])
@@ -171,9 +206,9 @@ def test_blas_is_serial_while_our_threads_work_and_is_then_left_as_it_was():
     def blas_threads(_=None):
         return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
 
-    on_all_cores(blas_threads, range(2))  # Which loads the libraries.
+    side_by_side(blas_threads, range(2))  # Which loads the libraries.
     with threadpool_limits(2, "blas"):
-        assert on_all_cores(blas_threads, range(40)) == [{1}] * 40
+        assert side_by_side(blas_threads, range(40)) == [{1}] * 40
         assert blas_threads() == {2}
 
 

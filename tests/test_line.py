@@ -77,6 +77,7 @@ def test_what_is_absent_is_nan_and_has_a_status(batch):
     assert np.all(np.abs(errors[2, (at < 24_500) | (at > 27_500)]) < 3e-4)
 
 
+@pytest.mark.heavy
 def test_it_keeps_to_an_order_while_another_is_louder():
     law = np.linspace(0.06, 0.1, N)
     y = cosine(law) + (0.5 + 4 * np.exp(-(((n - 12_000) / 2000) ** 2))) * cosine(2 * law) + noise()

@@ -68,6 +68,24 @@ def test_the_precision_limit_is_each_records_own():
     assert pps.estimate(1e-30 * CHIRP, 2, POLISHED).status.name == ["PRECISION_LIMIT"] * 2
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_on_request_is_right_or_says_that_it_is_too_few_bits(x64):
+    rates = np.array([[2e-5], [0.13]])
+    y = np.exp(2j * np.pi * rates * n**2) + hiss(np.random.default_rng(0), (2, N), 0.1)
+    with jax.enable_x64(x64):
+        fit = pps.estimate(y, 2, pps.LSUEKF(), float32=True)
+        with pytest.raises(ValueError, match="leave out float32"):
+            pps.estimate(1e40 * y, 2, pps.LSUEKF(), float32=True)
+    assert_narrow(fit)
+    assert fit.status.name == ["OK", "PRECISION_LIMIT"]
+    assert abs(np.float64(fit.coeffs[0, 2]) - 2e-5) < 4 * fit.std[0, 2]
+
+
+def test_float32_on_request_does_no_arithmetic_in_64_bits():
+    call = jax.jit(lambda y: pps.estimate(y, 2, pps.LSUEKF(), float32=True))
+    assert "f64" not in call.lower(CHIRP[:, :100]).as_text()
+
+
 def test_one_noise_model_serves_with_x64_off_and_then_on():
     noise, z = pps.GaussianNoise(0.1), CHIRP[0, :20]
 

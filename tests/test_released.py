@@ -11,6 +11,7 @@ import pytest
 PROGRAMS = sorted((Path(__file__).parent / "fixtures").glob("manual-*/*.py"), key=lambda p: p.name)
 
 
+@pytest.mark.heavy
 @pytest.mark.examples
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_it_still_runs_and_gives_its_answers(program, scratch):

@@ -4,7 +4,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from plain import hiss, records
+from plain import PLAIN, hiss, records
 
 import ppsjax as pps
 
@@ -64,7 +64,7 @@ def test_a_tensor_keeps_its_type():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda y: pps.estimate(y, 2).coeffs,
+        lambda y: pps.estimate(y, 2, PLAIN).coeffs,
         lambda y: pps.decompose(y, components=1).waveform[0, 18:21],
         lambda y: pps.track_phase(y, pps.PhaseSmoother(0.5)).phase[:3],
     ],
@@ -76,6 +76,7 @@ def test_gradcheck(function):
     assert torch.autograd.gradcheck(wrap(function), (y,), fast_mode=True, atol=1e-7)
 
 
+@pytest.mark.heavy
 def test_gradcheck_of_an_image():
     z = np.exp(0.3j * np.arange(16)) + hiss(np.random.default_rng(0), (16, 16), 0.05)
     function = wrap(lambda z: pps.track_image(z).phase)

@@ -85,6 +85,7 @@ def test_a_scan_has_the_same_path_in_a_large_batch_as_in_a_small_one(levels, lag
     np.testing.assert_array_equal(many[::100], few)
 
 
+@pytest.mark.heavy
 def test_the_methods_rank_as_promised():
     z, amplitude, phase = scans()
     viterbi = mse(pps.track_phase(z, pps.Viterbi(15, 0.1), amplitude, NOISE).phase, phase)

@@ -1,10 +1,9 @@
 """Compiled code that is kept, and the line that announces a compile."""
 
-import gc
 import io
 import os
-import pickle
 import queue
+import stat
 import subprocess
 import sys
 import time
@@ -13,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from plain import PLAIN, records
 
+import ppsjax as pps
+from ppsjax.estimators.calling import padded
+from ppsjax.estimators.records import Inputs
 from ppsjax.estimators.status import Status
 from ppsjax.runtime import cache, compiling, waiting
-from ppsjax.runtime.tracing import uncollected
 
-PROGRAM = """import numpy as np, pickle, ppsjax as pps
+PROGRAM = """import numpy as np, ppsjax as pps
 from ppsjax.runtime import compiling
-lowered = compiling.lowered
-compiling.lowered = lambda *given: print("traced") or lowered(*given)
-pickle.loads = pickle.load = pickle.Unpickler = None
+compile = compiling._compile
+compiling._compile = lambda *given: print("traced") or compile(*given)
 bound = pps.crb(pps.PolynomialPhase([0.0, 0.1]), pps.GaussianNoise(1.0), 100)  # It calls LAPACK.
 print(round(float(bound.amplitude), 6))"""
 
@@ -35,16 +36,16 @@ def doubled(x, label):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("PPSJAX_CACHE", str(tmp_path / "kept"))
-    monkeypatch.setattr(compiling, "_programs", {})
+    compiling._slot_for.cache_clear()
     return tmp_path / "kept"
 
 
 def afresh(*given):
-    compiling._programs.clear()
+    compiling._slot_for.cache_clear()
     return doubled(*given)
 
 
-def test_a_second_process_neither_traces_nor_unpickles(tmp_path):
+def test_a_second_process_traces_nothing(tmp_path):
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("PPSJAX_", "XDG_"))}
 
     def said():
@@ -66,18 +67,16 @@ def test_a_second_process_neither_traces_nor_unpickles(tmp_path):
 def test_code_from_jaxs_own_cache_spoils_no_entry(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "xla")}
     settings |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    program = PROGRAM.replace("pickle.loads = pickle.load = pickle.Unpickler = None", "")
     for name in "abb":
         mine = os.environ | settings | {"PPSJAX_CACHE": str(tmp_path / name)}
-        assert b"0.005" in subprocess.check_output([sys.executable, "-c", program], env=mine)
+        assert b"0.005" in subprocess.check_output([sys.executable, "-c", PROGRAM], env=mine)
 
 
 def test_a_kept_program_gives_what_a_fresh_one_does(folder, monkeypatch):
     x = np.arange(3.0)
     fresh = afresh(x, "a")
     with monkeypatch.context() as patch:
-        patch.setattr(compiling, "lowered", None)
-        patch.setattr(pickle, "loads", None)
+        patch.setattr(compiling, "_compile", None)
         kept = afresh(x, "a")
     assert jax.tree.structure(kept) == jax.tree.structure(fresh) and kept["label"] == ("a", None)
     assert kept["twice"].tolist() == [0, 2, 4] and not kept["twice"].committed
@@ -91,18 +90,43 @@ def test_what_comes_next_is_rehearsed_on_zeros_only_while_compiling(folder):
     blank = rehearsals.get(timeout=60)
     assert blank["twice"].tolist() == [0, 0, 0] and blank["label"] == ("a", None)
     doubled(x, "a", then=rehearsals.put)
-    assert doubled(x, "b", then=lambda _: 1 / 0)["label"] == ("b", None) and rehearsals.empty()
+    assert rehearsals.empty()
+    with pytest.raises(ZeroDivisionError):
+        doubled(x, "b", then=lambda _: 1 / 0)
 
 
-@pytest.mark.parametrize("collects", [True, False])
-def test_a_trace_that_fails_leaves_the_garbage_collector_as_it_was(collects):
-    gc.enable() if collects else gc.disable()
-    try:
-        with pytest.raises(ZeroDivisionError), uncollected():
-            raise ZeroDivisionError
-        assert gc.isenabled() == collects
-    finally:
-        gc.enable()
+@pytest.mark.parametrize("fault", ["another's", "writable"])
+def test_an_entry_that_is_not_the_users_alone_is_never_loaded(folder, monkeypatch, fault):
+    cache.store("a", b"code")
+    assert cache.load("a") == b"code"
+    (entry,) = folder.iterdir()
+    if fault == "writable":
+        entry.chmod(0o666)
+    else:
+        found = list(entry.stat())
+        found[stat.ST_UID] += 1
+        monkeypatch.setattr(os, "fstat", lambda _: os.stat_result(found))
+    assert cache.load("a") is None
+
+
+def test_recordings_of_many_lengths_are_padded_to_few():
+    def lengths(records):
+        inputs = (Inputs(np.ones((records, n)), None, None, None) for n in range(300, 8000, 7))
+        return {padded(one)[0].samples.shape[-1] for one in inputs}
+
+    assert lengths(1) == lengths(4) == {512, 2048, 8192}
+
+
+@pytest.mark.heavy
+def test_padding_changes_no_answer():
+    order, y = 3, records([0.1, 0.2, 1e-4, 1e-7], 5, length=530)
+    direct, unpadded = (
+        pps.estimate(y, order, PLAIN),
+        jax.jit(lambda y: pps.estimate(y, order, PLAIN))(y),
+    )
+    assert direct.ok and direct.extent.tolist() == [0, 530]
+    assert np.all(np.abs(direct.coeffs - unpadded.coeffs) < 1e-3 * unpadded.std)
+    np.testing.assert_allclose(direct.std, unpadded.std, rtol=0.01)
 
 
 def test_whatever_changes_the_answer_changes_the_entry(folder):
@@ -135,10 +159,11 @@ def test_a_fault_costs_only_a_compile(folder, monkeypatch, fault):
 
 def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    data = np.random.default_rng(0).bytes(1000)
     for key in "aba":
-        cache.load(key) or cache.store(key, bytes(1000))
+        cache.load(key) or cache.store(key, data)
         time.sleep(0.02)
-    cache.store("c", bytes(1000))
+    cache.store("c", data)
     assert [cache.load(key) is not None for key in "abc"] == [True, False, True]
 
 

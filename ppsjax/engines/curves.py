@@ -94,19 +94,29 @@ def _clenshaw(series: list, x: Array) -> Array:
     return series[0] + x * later - latest
 
 
+def _inside(series: Array, x: Array) -> Array:
+    """The curve within its stretch, by recurrences that need no table."""
+    cosines = [0.0] * _FIRST_COSINE + list(series[SMOOTH:])
+    return _clenshaw(list(series[:SMOOTH]), x) + _clenshaw(cosines, stored(cosine((1 - x) / 4)))
+
+
+_tabulated = jax.custom_jvp(_inside)
+_tabulated.defjvps(
+    lambda change, _, series, x: change @ table(x, len(series)),  # One product, in either mode.
+    lambda change, _, series, x: jax.jvp(lambda x: _inside(series, x), (x,), (change,))[1],
+)
+
+
 def evaluate(series: Float[Array, " terms"], position: Array, goes_on: ArrayLike = 1.0) -> Array:
     """The curve at these positions. Beyond its stretch it `goes_on` as a parabola, or is level."""
     x = jnp.clip(position, -1, 1)
-    cosines = [0.0] * _FIRST_COSINE + list(series[SMOOTH:])
-    inside = _clenshaw(list(series[:SMOOTH]), x) + _clenshaw(cosines, stored(cosine((1 - x) / 4)))
-
     ends = np.outer([-1, 1], 1 - _EDGE * np.arange(3))
     near = table_on_host(ends.ravel(), len(series)).reshape(-1, 2, 3)
     differences = np.array([[1.5, -2, 0.5], [0.5, -1, 0.5]]) / [[_EDGE], [_EDGE**2]]
     early, late = jnp.tensordot(goes_on * series, near @ differences.T, 1)
     slope, bend = (jnp.where(position < 0, *pair) for pair in zip(early, late))
     beyond = jnp.abs(position - x)
-    return inside + beyond * (slope + beyond * bend)
+    return _tabulated(series, x) + beyond * (slope + beyond * bend)
 
 
 def with_least_info(info: Array, counts: Array) -> Array:

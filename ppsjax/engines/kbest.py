@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..models.numerics import stored
-from ..runtime.platforms import by_platform
+from ..runtime.devices import room
+from ..runtime.scanning import scan
 from .linalg import pad_to
 
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
@@ -83,16 +85,17 @@ def k_best(
         paths = children.paths.reshape(-1, width).at[parents].get(mode="promise_in_bounds")
         # L's unit diagonal makes this one subtraction leave the new integer in its place too.
         paths -= error.T[..., None] * columns[at][..., None, :]
-        if width >= _LONG_PATH:
-            paths = by_platform(_settled, lambda paths, _: paths, paths, at)
+        if width >= _LONG_PATH and not room():
+            paths = _settled(paths, at)
         return branch(paths, costs, at + 1), None
 
     columns = jnp.moveaxis(pad_to(jnp.asarray(steps, jnp.float32), width), -2, 0)
     # A last precision of zero makes the children of the last step cost what their parents do.
     precisions = jnp.moveaxis(pad_to(1 / jnp.asarray(variances, jnp.float32), rank + 1), -1, 0)
     paths = jnp.repeat(pad_to(target.astype(jnp.float32), width)[:, None], survivors, axis=1)
-    costs = jnp.full((survivors, batch), _EMPTY, jnp.float32).at[0].set(0)
+    is_empty = np.arange(survivors)[:, None] > 0
+    costs = jnp.broadcast_to((_EMPTY * is_empty).astype(np.float32), (survivors, batch))
     order = jnp.arange(rank, dtype=jnp.uint32)
     # Two levels a turn pass the paths to and fro between two buffers; one would copy them back.
-    last, _ = jax.lax.scan(step, branch(paths, costs, order[0]), order, unroll=2)
+    last, _ = scan(step, branch(paths, costs, order[0]), order, stride=2)
     return jnp.rint(last.paths[..., :rank]), last.costs[:survivors].T

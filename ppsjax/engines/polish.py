@@ -116,20 +116,21 @@ def polish(
     return optimum[:-1], optimum[-1]
 
 
-def settled(
-    step: Callable[[PyTree, State], State], data: PyTree, start: State, steps: int
+def at_fixed_point(
+    step: Callable[[PyTree, State, Array], State], data: PyTree, state: State, parts: int = 1
 ) -> State:
-    """`steps` rounds of `step(data, state)` from a `start` that is already near the fixed point.
+    """`state`, with the derivative in `data` of the fixed point of `step` that it is near. It
+    costs nothing unless it is differentiated.
 
-    The derivative is that of the fixed point, in `data` alone. It comes from further rounds, which
-    forget the start and cost nothing unless they are differentiated. `step` must close over no
-    traced value.
+    `step(data, state, part)` improves one of the state's `parts`, and closes over no traced value.
+    The derivative is that of some further rounds, which forget where they began.
     """
 
-    def iterate(data: PyTree, state: State, count: int) -> State:
-        return jax.lax.scan(
-            jax.checkpoint(lambda s, _: (step(data, s), None)), state, length=count
-        )[0]
+    def further(data: PyTree, state: State) -> State:
+        one_step = jax.checkpoint(
+            lambda now, part: (step(data, now, part), None), prevent_cse=False
+        )
+        return jax.lax.scan(one_step, state, jnp.tile(jnp.arange(parts), _FORGETTING_ROUNDS))[0]
 
     @jax.custom_jvp
     def solution(data: PyTree, state: State) -> State:
@@ -139,7 +140,6 @@ def settled(
     @own_settings
     def _(primals: tuple[PyTree, State], tangents: tuple[PyTree, State]) -> tuple[State, State]:
         data, state = primals
-        further = functools.partial(iterate, state=state, count=_FORGETTING_ROUNDS)
-        return state, jax.jvp(further, (data,), tangents[:1])[1]
+        return state, jax.jvp(functools.partial(further, state=state), (data,), tangents[:1])[1]
 
-    return solution(data, iterate(*jax.lax.stop_gradient((data, start)), steps))
+    return solution(data, jax.lax.stop_gradient(state))

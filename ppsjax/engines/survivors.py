@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..models.numerics import stored
-from ..runtime.batching import in_blocks, in_pieces
+from ..runtime.batching import GROWTH, in_blocks, in_pieces
 from ..runtime.scanning import LANES, scan, scan_trials
 from .trellis import Emission, Metrics, Table, best_level, transition_matrix
 
@@ -57,16 +57,16 @@ def over_trials(
     search: Callable[[Array], Result], trials: Array, levels: int, lagged: bool = False
 ) -> Result:
     """`search(trials)`, (trials, time), laid out so that a CPU's metrics stay in its cache."""
+    growth = GROWTH + 2 * levels * (levels > FEWEST_LEVELS)  # Many levels keep their history.
+    block, blocks = _BLOCK, _PIECE // _BLOCK // (2 if lagged else 1)  # A lag doubles the pointers.
     if levels > (FEW_LEVELS if lagged else FEWEST_LEVELS):
         block = _CACHED_METRICS // levels
         blocks = min(_KEPT_METRICS // (_CACHED_METRICS * trials.shape[1]), _MOST_BLOCKS)
         if lagged or levels < _MANY_LEVELS or blocks < 2:
-            return in_pieces(search, trials, block)
-        return in_pieces(lambda piece: in_blocks(search, piece, block), trials, blocks * block)
-    most = _PIECE // 2 if lagged else _PIECE  # Decisions at a lag keep twice as many pointers.
-    if levels > FEWEST_LEVELS:
-        return in_pieces(search, trials, LANES)
-    return in_pieces(lambda piece: in_blocks(search, piece, _BLOCK), trials, most)
+            return in_pieces(search, trials, block, growth)
+    elif levels > FEWEST_LEVELS:
+        return in_pieces(search, trials, LANES, growth)
+    return in_pieces(lambda piece: in_blocks(search, piece, block), trials, blocks * block, growth)
 
 
 def _bits(levels: int) -> int:

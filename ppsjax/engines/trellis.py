@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..runtime.scanning import scan
@@ -97,23 +98,28 @@ def forward_backward(
     levels, states = likelihoods.shape[-1], tuple(range(2, likelihoods.ndim))
     transition = jnp.exp(transition_matrix(moves, levels)) + floor
     likelihoods += floor
+    with_total = jnp.pad(transition, ((0, 0), (0, 1)), constant_values=1)  # It spares a kernel.
+    if holds is not None:
+        holds = jnp.concatenate([holds, holds])
+        redraws = (1 - holds) / likelihoods.shape[2]
 
-    def sweep(matrix: Array, reverse: bool) -> Array:
-        """Each time's prediction from one side."""
-        with_total = jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=1)  # It spares a kernel.
+    def step(moved: Array, likelihood: Array) -> tuple[Array, Array]:
+        total = moved[..., -1:]
+        if holds is not None:
+            of_all_layers = moved.sum(1, keepdims=True)
+            moved = holds * moved + redraws * of_all_layers
+            total = of_all_layers[..., -1:]
+        prior = moved[..., :-1] / total
+        return (prior * likelihood) @ with_total, prior
 
-        def step(moved: Array, likelihood: Array) -> tuple[Array, Array]:
-            total = moved[..., -1:]
-            if holds is not None:
-                moved = holds * moved + (1 - holds) * moved.mean(1, keepdims=True)
-                total = total.sum(1, keepdims=True)
-            prior = moved[..., :-1] / total
-            return (prior * likelihood) @ with_total, prior
+    # Moves up and down are equally likely, so the backward pass is the forward pass of the reversed
+    # scan. One loop runs both, side by side.
+    both_ways = jnp.concatenate([likelihoods, likelihoods[::-1]], axis=1)
+    uniform = np.append(np.ones(levels), levels).astype(likelihoods.dtype)
+    start = jnp.broadcast_to(uniform, (*both_ways.shape[1:-1], levels + 1))
+    from_before, from_after = jnp.split(scan(step, start, both_ways)[1], 2, axis=1)
 
-        uniform = jnp.ones((*likelihoods.shape[1:-1], levels + 1), likelihoods.dtype)
-        return scan(step, uniform.at[..., -1].set(levels), likelihoods, reverse)[1]
-
-    filtered = sweep(transition.T, reverse=False) * likelihoods
-    posterior = filtered * sweep(transition, reverse=True)
+    filtered = from_before * likelihoods
+    posterior = filtered * from_after[::-1]
     log_evidence = jnp.sum(jnp.log(filtered.sum(states)), axis=0)
     return posterior / posterior.sum(states, keepdims=True), log_evidence

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..models.checks import Parameter, parameter, require_range
-from ..runtime.tracing import X64_REMEDY, is_traced, widest_float
+from ..runtime.tracing import FLOAT32_IS_WANTED, X64_REMEDY, is_traced, widest_float
 
 
 class Weighing(Protocol):
@@ -36,7 +36,8 @@ def as_samples(y: Any, name: str, axes: tuple[str, ...]) -> Parameter:
         if widest_float() == np.float32:
             largest = float(np.max(np.abs(y), where=np.isfinite(y), initial=0))
             if largest > 1e37 or 0 < largest < 1e-30:
-                raise ValueError(f"{name} is out of float32's range: {X64_REMEDY}")
+                remedy = "leave out float32" if FLOAT32_IS_WANTED.value else X64_REMEDY
+                raise ValueError(f"{name} is out of float32's range: scale it, or {remedy}")
             y = y if np.issubdtype(y.dtype, np.inexact) else y.astype(np.float32)
     return y
 

@@ -105,7 +105,7 @@ def require_precision(order: int, num_samples: int) -> None:
     """For a stream, whose state the user holds: raise if x64 is off and float32 cannot hold every
     signal of this order and length."""
     worst = float(num_samples) ** order / (2 * math.factorial(order)) * 2.0**-24
-    if widest_float() == np.float32 and worst > PHASE_TOLERANCE and not FLOAT32_IS_WANTED.get():
+    if widest_float() == np.float32 and worst > PHASE_TOLERANCE and not FLOAT32_IS_WANTED.value:
         raise ValueError(
             f"float32 cannot hold a phase of order {order} over {num_samples} samples: "
             + X64_REMEDY

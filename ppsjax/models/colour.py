@@ -128,7 +128,7 @@ def fitted_order(w: Array, present: Array) -> tuple[Array, Array, Array]:
         reflection, gain = _burg(now.stage, most)
         gain += now.gain
         best = jnp.where(gain > now.best_gain, now.tried + 1, now.best)
-        reflections = now.reflections.at[now.tried].set(reflection)
+        reflections = jnp.where(jnp.arange(most) == now.tried, reflection, now.reflections)
         stage = now.stage.next(reflection)
         return _Orders(
             stage, reflections, now.tried + 1, gain, best, jnp.maximum(gain, now.best_gain)

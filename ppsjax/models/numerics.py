@@ -6,25 +6,26 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike
 
-from ..runtime.lowering import by_device
-from ..runtime.tracing import own_settings
+from ..runtime.devices import room
 
 TAU = 2 * math.pi
 
-_stored = by_device("stored", 1, lambda x: (x / (0 * x + 1),), lambda x: (x,))
-ad.deflinear2(_stored, lambda pulls, _: [stored(ad.instantiate_zeros(pulls[0]))])
+_divided_by_one = jax.custom_jvp(lambda x: x / (0 * x + 1))
+_divided_by_one.defjvp(lambda primals, tangents: (_divided_by_one(*primals), tangents[0]))
+_stored = jax.jit(_divided_by_one)
 
 
 def stored(x: Array) -> Array:
     """`x`, computed once on a CPU. There XLA fuses cheap arithmetic into whatever reads it, and
     then repeats it for every read; it never does so with a division. (`optimization_barrier` is
     dropped before fusion.) `x` must be finite. A complex `x` is kept as two real arrays."""
+    if room():  # There arithmetic is cheap, and a kernel is not.
+        return x
     if jnp.iscomplexobj(x):
-        return jax.lax.complex(stored(x.real), stored(x.imag))
-    return _stored.bind(x)[0]
+        return jax.lax.complex(_stored(x.real), _stored(x.imag))
+    return _stored(x)
 
 
 def wrap(cycles: Array) -> Array:
@@ -150,15 +151,10 @@ def cosine(cycles: Array) -> Array:
     return _sine(0.5 - 2 * jnp.abs(wrap(cycles)))
 
 
-def _sines_in_one_kernel(x: Array) -> tuple[Array, ...]:
-    first = np.array([True, False]).reshape(2, *[1] * x.ndim)
-    return tuple(stored(_sine(jnp.where(first, x, 0.5 - jnp.abs(x)))))
-
-
-# sin πx and cos πx, which is the sine of the complement.
-_half_angle = by_device(
-    "half_angle", 2, own_settings(_sines_in_one_kernel), lambda x: (_sine(x), _sine(0.5 - abs(x)))
-)
+def _half_angle(x: Array) -> Array:
+    """sin πx, and cos πx as the sine of the complement. One kernel makes both."""
+    is_first = np.array([True, False]).reshape(2, *[1] * x.ndim)
+    return stored(_sine(jnp.where(is_first, x[None], 0.5 - jnp.abs(x[None]))))
 
 
 @jax.custom_jvp
@@ -169,7 +165,7 @@ def phasor(cycles: Array) -> Array:
     A series for the half angle, because XLA's CPU backend vectorises polynomials but calls the
     C library once for each sine. The whole cycles are removed first, and exactly.
     """
-    sine, cosine = _half_angle.bind(wrap(cycles))
+    sine, cosine = _half_angle(wrap(cycles))
     return jax.lax.complex(1 - 2 * sine * sine, 2 * sine * cosine)
 
 

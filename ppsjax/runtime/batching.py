@@ -1,4 +1,4 @@
-"""How a batch is laid over a device: a CPU wants cache-sized pieces, a GPU one wide batch."""
+"""A batch of records inside a program, taken in pieces that suit the device."""
 
 import functools
 import math
@@ -8,15 +8,15 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .platforms import Forms, by_platform
-from .tracing import own_settings
+from .devices import for_any_device, records_at_a_time
+from .tracing import is_traced, own_settings, with_present_settings
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+
+GROWTH = 16  # The working memory of most methods, over that of their samples.
 
 
 def batch_size(tree: PyTree) -> int:
@@ -48,79 +48,62 @@ def regroup(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
     return jax.tree.map(reshape, tree)
 
 
+def width_for(batch: PyTree, most: int, growth: float = GROWTH) -> int:
+    """The records in a piece: the `most` that suit a CPU, or as many as an accelerator has room
+    for, if the work takes `growth` times the memory of the batch's largest array."""
+    sizes = (math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(batch))
+    return records_at_a_time(most, growth * max(sizes))
+
+
 def in_pieces(
-    function: Callable[[PyTree], Result], batch: PyTree, most: int, widest: int | None = None
+    function: Callable[[PyTree], Result], batch: PyTree, most: int, growth: float = GROWTH
 ) -> Result:
-    """`function(batch)`, run on at most `most` records at a time on a CPU, and on at most `widest`
-    elsewhere, to bound its memory.
+    """`function(batch)`, run on one piece after another. See `width_for`."""
 
-    Two loops would not occupy two cores: XLA gives them the same scratch memory, so one waits.
-    """
-    size = batch_size(batch)
-
-    def run(most: int, batch: PyTree) -> Result:
-        if size <= max(most, 1):
+    def run(batch: PyTree) -> Result:
+        size, width = batch_size(batch), width_for(batch, most, growth)
+        if size <= width:
             return function(batch)
-        pieces = _split(batch, max(most, 1))
-        numbers = np.arange(batch_size(pieces), dtype=np.uint32)
-        return _join(jax.lax.map(lambda k: function(take(pieces, k)), numbers), size)
+        return join(jax.lax.map(function, split(batch, width)), size)
 
-    if size <= max(most, 1):
-        return function(batch)
-    narrow = functools.partial(run, most)
-    wide = functools.partial(run, size if widest is None else widest)
-    return by_platform(narrow, wide, batch)
+    return for_any_device(run, batch)
 
 
 def each(
-    function: Callable[..., Result], *batch: PyTree, most: int, widest: int | None = None
+    function: Callable[..., Result], *batch: PyTree, most: int, growth: float = GROWTH
 ) -> Result:
-    """`function` of one record, mapped over the batch `in_pieces`."""
-    return in_pieces(lambda piece: jax.vmap(function)(*piece), batch, most, widest=widest)
+    """`function` of one record, mapped over the batch `in_pieces`. In a piece of one record its
+    branches and loops stay branches and loops, so that record takes only the steps it needs."""
 
+    def mapped(piece: PyTree) -> Result:
+        if batch_size(piece) > 1:
+            return jax.vmap(function)(*piece)
+        return regroup(function(*regroup(piece, 1, ())), 0, (1,))
 
-def one_by_one(function: Callable[[PyTree], Result], batch: PyTree, widest: int) -> Result:
-    """`each`, but on a CPU the function's own branches and loops stay branches and loops."""
-
-    def wide(batch: PyTree) -> Result:
-        if batch_size(batch) <= widest:
-            return jax.vmap(function)(batch)
-        return _join(
-            jax.lax.map(jax.vmap(function), _split(batch, max(widest, 1))), batch_size(batch)
-        )
-
-    return by_platform(functools.partial(jax.lax.map, function), wide, batch)
+    return in_pieces(mapped, batch, most, growth)
 
 
 def in_blocks(function: Callable[[PyTree], Result], batch: PyTree, most: int) -> Result:
     """`function(batch)`, mapped over blocks of at most `most` records. Its kernels stay wide
     enough to share among cores, and each block's data lie together in the cache."""
-    return _join(jax.vmap(function)(_split(batch, most)), batch_size(batch))
+    return join(jax.vmap(function)(split(batch, width_for(batch, most))), batch_size(batch))
 
 
-def _split(batch: PyTree, most: int) -> PyTree:
+def split(batch: PyTree, most: int) -> PyTree:
     """Equal pieces along a new first axis. The last record is repeated to fill them."""
     size = batch_size(batch)
     count = -(-size // most)
-    count = next((c for c in range(count, 2 * count) if size % c == 0), count)  # Spare padding.
     width = -(-size // count)
-    if count * width > size:
-        batch = take(batch, jnp.minimum(jnp.arange(count * width), size - 1))
-    return regroup(batch, 1, (count, width))
+
+    def filled(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], count * width - size, axis=0)])
+
+    return regroup(jax.tree.map(filled, batch) if size % count else batch, 1, (count, width))
 
 
-def _join(pieces: PyTree, size: int) -> PyTree:
+def join(pieces: PyTree, size: int) -> PyTree:
+    """The inverse of `split`."""
     return take(regroup(pieces, 2, (-1,)), slice(size))
-
-
-@functools.cache
-def _let_mapped_branches_reverse() -> None:
-    """`vmap` of a `cond` puts `stop_gradient` on the operands of the branches that are not taken.
-    In a custom derivative some of those are tangents, and JAX has no transpose for that. Such a
-    branch's result is discarded, so the identity serves."""
-    for equation in jax.make_jaxpr(jax.lax.stop_gradient)(1.0).eqns:
-        if equation.primitive.name == "stop_gradient":
-            ad.primitive_transposes.setdefault(equation.primitive, lambda pull, _: [pull])
 
 
 def flat_call(
@@ -131,42 +114,33 @@ def flat_call(
     A mapped call on one record then runs the very code of a batched call, and loops that skip
     settled records go on skipping them.
     """
-    _let_mapped_branches_reverse()
     shared, static = eqx.partition(shared, eqx.is_array)
+    jitted = jax.jit(lambda batch, shared: function(batch, eqx.combine(shared, static)))
+    plain = with_present_settings(own_settings(jitted))
+    if is_traced(jax.make_jaxpr(plain)(batch, shared).consts):
+        return plain(batch, shared)  # A user's method closes over a value that only JAX can map.
 
-    @own_settings
-    def plain(batch: PyTree, shared: PyTree) -> Result:
-        return function(batch, eqx.combine(shared, static))
-
-    forms = Forms(plain)
-
-    @jax.custom_batching.custom_vmap
-    def merged(batch: PyTree, shared: PyTree) -> Result:
-        return forms.deferred(batch, shared)
+    merged = jax.custom_batching.custom_vmap(plain)
 
     @merged.def_vmap
     def _(size: int, mapped: PyTree, batch: PyTree, shared: PyTree) -> tuple[Result, PyTree]:
-        batch_mapped, shared_mapped = mapped
-        if any(jax.tree.leaves(shared_mapped)):  # Settings that differ cannot join one batch.
+        if any(jax.tree.leaves(mapped[1])):  # Settings that differ cannot join one batch.
             axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
             result = jax.vmap(plain, axes)(batch, shared)
         else:
-            batch = jax.tree.map(functools.partial(_with_axis, size), batch, batch_mapped)
-            inner = jax.tree.leaves(batch)[0].shape[1]
-            longer = merged(regroup(batch, 2, (size * inner,)), shared)
-            result = regroup(longer, 1, (size, inner))
+            batch = jax.tree.map(functools.partial(_with_axis, size), batch, mapped[0])
+            longer = flat_call(plain, regroup(batch, 2, (-1,)), shared)
+            result = regroup(longer, 1, (size, batch_size(longer) // size))
         return result, jax.tree.map(lambda _: True, result)
 
-    @own_settings
-    def aligned(batch: PyTree, shared: PyTree) -> Result:
+    def aligned(*args: PyTree) -> Result:
         """`vmap` takes the mapped axis to be where `merged` left it, which is first. A loop over
         the batch leaves it second, and adding an axis brings it forward."""
-        result = forms.inline(batch, shared)
-        return jax.tree.map(lambda x: jnp.expand_dims(x, 0).squeeze(0), result)
+        return jax.tree.map(lambda x: jnp.expand_dims(x, 0).squeeze(0), plain(*args))
 
     # `custom_vmap` has no reverse mode, so derivatives are taken of the plain function.
     call = jax.custom_jvp(lambda batch, shared: merged(batch, shared))
-    call.defjvp(lambda primals, tangents: jax.jvp(aligned, primals, tangents))
+    call.defjvp(with_present_settings(functools.partial(jax.jvp, aligned)))
     return call(batch, shared)
 
 

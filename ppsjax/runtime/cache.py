@@ -11,6 +11,7 @@ import hashlib
 import os
 import platform
 import tempfile
+import zlib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -63,8 +64,12 @@ def _folder() -> Path | None:
         found = folder.stat()
     except (OSError, RuntimeError):  # The latter if there is no home.
         return None
-    is_shared = os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022)
-    return None if is_shared else folder
+    return folder if _is_private(found) else None
+
+
+def _is_private(found: os.stat_result) -> bool:
+    """Whether it is this user's, and nobody else can write to it."""
+    return os.name != "posix" or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
 
 
 @functools.cache
@@ -84,13 +89,15 @@ def _path(key: str) -> Path | None:
 
 
 def load(key: str) -> bytes | None:
-    """What was stored under a key, unless it is gone or damaged."""
+    """What was stored under a key, unless it is gone, damaged, or not the user's alone."""
     data = None
     with contextlib.suppress(OSError):
         if path := _path(key):
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-                data = stored[_DIGEST_BYTES:]
+            with path.open("rb") as file:
+                digest, stored = file.read(_DIGEST_BYTES), file.read()
+                is_trusted = _is_private(os.fstat(file.fileno()))
+            if is_trusted and hashlib.sha256(stored).digest() == digest:
+                data = zlib.decompress(stored)
                 path.touch()
     return data
 
@@ -99,6 +106,7 @@ def store(key: str, data: bytes) -> None:
     """Another process sees the entry whole or not at all."""
     if (path := _path(key)) is None:
         return
+    data = zlib.compress(data, 1)
     with contextlib.suppress(OSError):
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
         try:

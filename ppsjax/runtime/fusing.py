@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from .devices import room
 from .tracing import is_traced
 
 Result = TypeVar("Result")
@@ -24,8 +25,7 @@ TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _SAFE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp complex concatenate
     convert_element_type copy custom_jvp_call div eq erfc exp ge gt imag integer_pow iota is_finite
-    jit le log log1p lt max min mul ne neg not or pad ppsjax_half_angle ppsjax_stored
-    real reshape rev round rsqrt scan select_n
+    jit le log log1p lt max min mul ne neg not or pad real reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
     stop_gradient sub transpose unstack xor""".split()  # noqa: SIM905
 )
@@ -39,23 +39,27 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
 
 
 def as_one_kernel(function: Callable[..., Result], *args: PyTree) -> Result:
-    """`function(*args)`, for a CPU. Derivatives are taken of the function as it is written."""
+    """`function(*args)`. Derivatives are taken of the function as it is written."""
+    if room():
+        return function(*args)
     leaves, structure = jax.tree.flatten(args)
     program, shapes = jax.make_jaxpr(
         lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
     )(*leaves)
     plain = jaxpr_as_fun(program)
 
-    def using_all(*leaves: Array) -> list[Array]:
+    def using_all(*leaves: Array) -> tuple[list[Array], Array]:
         """XLA also aborts if it has optimised an argument away, so all results depend on all."""
         firsts = (leaf[(0,) * leaf.ndim].real for leaf in leaves if leaf.size)
-        never = sum((first != 0).astype(jnp.int32) for first in firsts) < 0
-        return [jnp.where(never, jnp.zeros_like(x), x) for x in plain(*leaves)]
+        never = jnp.less(sum((first != 0).astype(jnp.int32) for first in firsts), 0)
+        return [jnp.where(never, jnp.zeros_like(x), x) for x in plain(*leaves)], never
 
     @jax.custom_jvp
     def marked(*leaves: Array) -> list[Array]:
-        results = jax.jit(using_all)(*leaves)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        results, spare = jax.jit(using_all)(*leaves)
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        # XLA cannot compile a call with one large result, so a spare one is always kept.
+        return [jax.lax.optimization_barrier((x, spare))[0] for x in results]
 
     marked.defjvp(functools.partial(jax.jvp, plain))
     can_mark = TESTED and _is_safe(program.jaxpr) and not is_traced(program.consts)

@@ -18,8 +18,8 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .compiling import compiled, is_direct
-from .tracing import FLOAT32_IS_WANTED, is_traced, own_settings
+from .compiling import compiled
+from .tracing import FLOAT32_IS_WANTED, is_direct, is_traced, own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,23 +33,23 @@ _NARROW = {
 @contextlib.contextmanager
 def in_float32() -> Iterator[None]:
     """With x64 off, and no work widened either."""
-    token = FLOAT32_IS_WANTED.set(True)
-    try:
-        with jax.enable_x64(False):
-            yield
-    finally:
-        FLOAT32_IS_WANTED.reset(token)
+    with FLOAT32_IS_WANTED(True), jax.enable_x64(False):
+        yield
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """`function` with x64 on. If it was off, the result's `for_float32` has the last word, where it
-    has one, and then its arrays are rounded."""
+    has one, and then its arrays are rounded. A call with `float32=True` works in 32 bits."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.config.jax_enable_x64 or FLOAT32_IS_WANTED.get():  # type: ignore[attr-defined]
+        if kwargs.get("float32"):
+            args, kwargs = jax.tree.map(_rounded, (args, kwargs))
+            with in_float32():
+                return _narrowed(function(*args, **kwargs))
+        if jax.config.jax_enable_x64 or FLOAT32_IS_WANTED.value:  # type: ignore[attr-defined]
             return function(*args, **kwargs)
-        if is_direct(args, kwargs):
+        if is_direct():
             with jax.enable_x64(True):
                 return _narrowed(function(*args, **kwargs))
         rest: list[Any] = []
@@ -76,9 +76,29 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 @compiled
 def _narrowed(result: PyTree) -> PyTree:
     result = result.for_float32() if hasattr(result, "for_float32") else result
-    return jax.tree.map(
-        lambda x: x.astype(_NARROW.get(x.dtype, x.dtype)) if eqx.is_array(x) else x, result
-    )
+    return jax.tree.map(_rounded, result)
+
+
+def _rounded(x: Any) -> Any:
+    return x.astype(_NARROW[x.dtype]) if isinstance(x, jax.Array) and x.dtype in _NARROW else x
+
+
+def needing_float64(function: Callable[..., T]) -> Callable[..., T]:
+    """A stage that works in float64 even in a call that asked for float32."""
+    widening = in_float64(lambda *args: function(*jax.tree.map(_widened, args)))
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> T:
+        if not FLOAT32_IS_WANTED.value:
+            return function(*args)
+        with FLOAT32_IS_WANTED(False):
+            return widening(*args)
+
+    return call
+
+
+def _widened(x: Any) -> Any:
+    return x.astype(np.promote_types(x.dtype, float)) if eqx.is_inexact_array(x) else x
 
 
 def _put(values: Sequence, places: Sequence[int], new: Sequence) -> list:

@@ -1,4 +1,4 @@
-"""A `lax.scan` of many small filters side by side, laid out to suit the device."""
+"""A `lax.scan` of many small filters side by side."""
 
 import functools
 from collections.abc import Callable
@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .batching import batch_size, in_pieces
+from .devices import room
 from .fusing import as_one_kernel
-from .platforms import by_platform
 
 State = TypeVar("State")
 Step = Callable[[PyTree, PyTree, State, PyTree], tuple[State, PyTree]]
 
-GPU_UNROLL = 8  # Samples to one step of a GPU's loop, so that their kernels can be fused.
-GPU_LOOP_NAME = "sample_by_sample"  # By which the GPU report knows such a loop.
 LANES = 64  # Filters at a time on a CPU, whose states then stay in its nearest cache.
-_FEW_TRIALS = 64  # With no more, launching a trellis's kernels costs more than their work.
+_STRIDE = 8  # Samples in one turn of an accelerator's loop, so that their kernels can be fused.
 
 
 class _Lanes(NamedTuple):
@@ -29,11 +27,10 @@ class _Lanes(NamedTuple):
 
 
 def scan(
-    step: Callable, state: State, inputs: PyTree, reverse: bool = False
+    step: Callable, state: State, inputs: PyTree, reverse: bool = False, stride: int = 1
 ) -> tuple[State, PyTree]:
-    """`lax.scan`, unrolled on a GPU, where each step's kernels are launched from the host."""
-    run = functools.partial(jax.lax.scan, step, reverse=reverse)
-    return by_platform(run, _unrolled(run), state, inputs)
+    """`lax.scan`. A CPU takes `stride` steps in each turn of its loop, and an accelerator more."""
+    return jax.lax.scan(step, state, inputs, reverse=reverse, unroll=_STRIDE if room() else stride)
 
 
 def scan_trials(
@@ -42,22 +39,21 @@ def scan_trials(
     """`scan` of `step(shared, state, input)`, where trials lie along each input's last axis. A CPU
     runs a few trials as one kernel, and shares the kernels of more among its cores."""
 
-    def run(shared: PyTree, state: State, inputs: PyTree, unroll: int = 1) -> tuple[State, PyTree]:
-        bound = functools.partial(step, shared)
-        return jax.lax.scan(bound, state, inputs, reverse=reverse, unroll=unroll)
+    def run(shared: PyTree, state: State, inputs: PyTree) -> tuple[State, PyTree]:
+        return scan(functools.partial(step, shared), state, inputs, reverse)
 
     times, *_, trials = jax.tree.leaves(inputs)[0].shape
-    worth_fusing = times > 1 and 0 < trials <= _FEW_TRIALS
-    narrow = functools.partial(as_one_kernel, run) if worth_fusing else run
-    return by_platform(narrow, _unrolled(run), shared, state, inputs)
-
-
-def _unrolled(run: Callable) -> Callable:
-    return jax.named_call(functools.partial(run, unroll=GPU_UNROLL), name=GPU_LOOP_NAME)
+    if times > 1 and 0 < trials <= LANES:
+        return as_one_kernel(run, shared, state, inputs)
+    return run(shared, state, inputs)
 
 
 def scan_lanes(
-    step: Step, shared: PyTree, constants: PyTree, state: State, inputs: PyTree
+    step: Step,
+    shared: PyTree,
+    constants: PyTree,
+    state: State,
+    inputs: PyTree,
 ) -> tuple[State, PyTree]:
     """Run `step(shared, constants, state, input)` along time, for every lane.
 
@@ -66,23 +62,15 @@ def scan_lanes(
     """
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def loop(arrays: PyTree, lanes: _Lanes, unroll: int) -> tuple[State, PyTree]:
+    def loop(arrays: PyTree, lanes: _Lanes) -> tuple[State, PyTree]:
         bound = functools.partial(step, eqx.combine(arrays, static), lanes.constants)
-        return jax.lax.scan(bound, lanes.state, lanes.inputs, unroll=unroll)
+        return scan(bound, lanes.state, lanes.inputs)
 
-    def side_by_side(shared: PyTree, piece: _Lanes, unroll: int = 1) -> tuple[State, PyTree]:
+    def side_by_side(arrays: PyTree, piece: _Lanes) -> tuple[State, PyTree]:
         if batch_size(piece) == 1:
-            result = loop(shared, jax.tree.map(lambda x: x[0], piece), unroll)
+            result = loop(arrays, jax.tree.map(lambda x: x[0], piece))
             return jax.tree.map(lambda x: x[None], result)
-        return _transposed(loop(shared, _transposed(piece), unroll))
+        return jax.tree.map(jnp.transpose, loop(arrays, jax.tree.map(jnp.transpose, piece)))
 
-    def on_a_cpu(piece: _Lanes) -> tuple[State, PyTree]:
-        return as_one_kernel(side_by_side, arrays, piece)
-
-    wide = _unrolled(functools.partial(side_by_side, arrays))
-    narrow = functools.partial(in_pieces, on_a_cpu, most=LANES)
-    return by_platform(narrow, wide, _Lanes(constants, state, inputs))
-
-
-def _transposed(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.transpose, tree)
+    fused = functools.partial(as_one_kernel, side_by_side, arrays)
+    return in_pieces(fused, _Lanes(constants, state, inputs), LANES)

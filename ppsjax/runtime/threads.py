@@ -5,20 +5,31 @@ import contextlib
 import functools
 import importlib
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
 from threadpoolctl import ThreadpoolController
+
+from .devices import room
+from .tracing import with_present_settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_thread = threading.local()  # A worker's `cores` are its part of all of them.
+
 
 def cores() -> int:
-    """How many processors this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many processors this thread may use."""
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    return getattr(_thread, "cores", len(usable) if usable else os.cpu_count() or 1)
+
+
+def workers() -> int:
+    """How many programs can run side by side. One of them fills an accelerator."""
+    return 1 if room() else cores()
 
 
 @functools.cache
@@ -28,10 +39,11 @@ def _blas() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def thread_pool(workers: int) -> Iterator[Executor]:
+def thread_pool(count: int) -> Iterator[Executor]:
     """Meanwhile BLAS uses no threads of its own. After one small solve they would spin for tens of
     milliseconds, on the cores that the pool needs. Work not begun by the end is dropped."""
-    pool = ThreadPoolExecutor(workers)
+    part = (_thread, "cores", -(-cores() // count))
+    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=part)
     try:
         with _blas().limit(limits=1):
             yield pool
@@ -39,29 +51,21 @@ def thread_pool(workers: int) -> Iterator[Executor]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _portable(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
-    """For another thread, with this one's settings of JAX."""
-    x64, device = (getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_device"))
-
-    def as_in_this_thread(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return work(item)
-
-    return as_in_this_thread
-
-
-def in_the_background(work: Callable[[Item], object], item: Item) -> None:
-    """Nobody waits for its result, or hears of its failure."""
-    pool = ThreadPoolExecutor(1)
-    pool.submit(_portable(work), item)
-    pool.shutdown(wait=False)
+@contextlib.contextmanager
+def meanwhile(work: Callable[[Item], object] | None, item: Item) -> Iterator[None]:
+    """Do the `work`, if any, beside the block. Its error is raised when the block ends."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(with_present_settings(work), item) if work else None
+        yield
+    if future:
+        future.result()
 
 
 def in_order(
     pool: Executor, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
 ) -> Iterator[Result]:
     """`map`, with only a few items under way at a time, so that memory stays bounded."""
-    work = _portable(work)
+    work = with_present_settings(work)
     waiting: collections.deque[Future[Result]] = collections.deque()
     for item in items:
         waiting.append(pool.submit(work, item))
@@ -71,9 +75,10 @@ def in_order(
         yield waiting.popleft().result()
 
 
-def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`map`."""
-    if len(items) == 1:
-        return [work(items[0])]
-    with thread_pool(cores()) as pool:
-        return list(in_order(pool, work, items, ahead=16 * cores()))
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map`, by all the `workers`."""
+    count = min(workers(), len(items))
+    if count == 1:
+        return list(map(work, items))
+    with thread_pool(count) as pool:
+        return list(in_order(pool, work, items, ahead=16 * count))

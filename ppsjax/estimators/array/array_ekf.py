@@ -34,7 +34,7 @@ from ..status import Status, either, first_fault, in_lock
 from .inputs import array_inputs, array_records
 from .jahoce import check_jahoce, start_from_jahoce
 from .maximum_likelihood import local_model
-from .method import WIDEST, AbstractArrayMethod, ArrayCandidate, Geometry
+from .method import START_GROWTH, AbstractArrayMethod, ArrayCandidate, Geometry
 from .result import conventional
 
 _MEMORY = 16  # Snapshots over which the lock detector averages.
@@ -190,7 +190,7 @@ class ArrayEKF(AbstractArrayMethod):
         head = records.part(0, self.window)
         size = head.samples[0].size
         start = functools.partial(self._start, order, geometry)
-        state = each(start, head, most=2**14 // size, widest=WIDEST // size)
+        state = each(start, head, most=2**14 // size, growth=START_GROWTH)
 
         def advance(piece: tuple[ArrayFilterState, Records]) -> tuple[ArrayFilterState, ArrayTrace]:
             state, records = piece
@@ -309,8 +309,7 @@ def _init(
     return replace(regroup(method._run(records, order, geometry)[0], 1, batch), geometry=geometry)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _update(state: ArrayFilterState, y: Parameter) -> tuple[ArrayFilterState, ArrayTrace]:
     batch, geometry = state.scale.shape, state.geometry
     assert geometry is not None

@@ -3,24 +3,23 @@
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...models.array import AbstractArray
 from ...models.noise import AbstractNoise
-from ...runtime.batching import each, flat_call, one_by_one, regroup
+from ...runtime.batching import each
 from ...runtime.compiling import compiled
-from ...runtime.escalation import Widths, revise
+from ...runtime.devices import for_any_device
 from ...runtime.precision import in_float64
-from ...runtime.staging import each_on_the_host, from_the_host, revise_on_the_host
-from ..arguments import as_band, flatten
-from ..calling import flatten_on_host
+from ...runtime.staging import Cost, at_hand, revised
+from ..arguments import as_band
+from ..calling import call_staged, for_each_record
 from ..status import Status, either, first_fault
 from .inputs import array_inputs, array_records
 from .maximum_likelihood import ArrayMaximumLikelihood
-from .method import WIDEST, AbstractArrayMethod, Geometry
-from .pulse import fit_pulse
+from .method import START_GROWTH, AbstractArrayMethod, Geometry
+from .pulse import PULSE_GROWTH, fit_pulses
 from .result import ArrayFit, assess
 
 
@@ -35,6 +34,7 @@ def estimate_array(
     noise: AbstractNoise | None = None,
     carrier: ArrayLike | None = None,
     band: ArrayLike | tuple[float, float] | None = None,
+    float32: bool = False,
 ) -> ArrayFit:
     """Fit the direction and coefficients of one chirp that crosses an array of sensors.
 
@@ -52,6 +52,7 @@ def estimate_array(
             the signal starts within half the sample rate of it. Otherwise the alias is found from
             the spatial phase on a line, and the pulse is taken to be in the band on other arrays.
         band: (low, high) in cycles per sample. The default method then looks only there.
+        float32: As for `estimate`. Pulses are still fitted in 64 bits.
 
     Returns:
         An `ArrayFit` with the leading axes of `y`.
@@ -70,48 +71,42 @@ def estimate_array(
     band = as_band(band, not jnp.iscomplexobj(y))
     if band is not None and is_plain:
         raise ValueError("only the default method takes a band, and not if it is plain")
-    on_the_host = from_the_host(y, noise, geometry, band)
-    flat = flatten_on_host if on_the_host else flatten
-    inputs = (flat(y, batch, y.shape[-2:]), flat(noise, batch, ()))
+    inputs, request = (y, for_each_record(noise, batch)), (order, method, geometry, band, is_plain)
+    cost = Cost() if geometry.is_line else Cost(1, PULSE_GROWTH)
+    return call_staged(_fit_in_stages, inputs, request, batch, cost)
 
-    def pulse(record: tuple[Array, AbstractNoise], plain: ArrayFit | None = None) -> ArrayFit:
-        return fit_pulse(*record, plain, order, geometry, band, is_plain)
 
-    widest = max(1, WIDEST // (8 * y.shape[-2] * y.shape[-1]))
+def _fit_in_stages(inputs: tuple[Array, AbstractNoise], request: tuple) -> ArrayFit:
+    """A flat batch: under the paper's model, and as a pulse wherever that does not suffice."""
+    order, method, geometry, band, is_plain = request
+
+    def as_pulses(inputs: tuple[Array, AbstractNoise], plain: ArrayFit | None) -> ArrayFit:
+        return fit_pulses(*inputs, plain, order, geometry, band, is_plain)
+
     if not geometry.is_line:
-        fit = each_on_the_host(pulse, inputs) if on_the_host else one_by_one(pulse, inputs, widest)
-    else:
-        fit, is_adequate = _fit_plainly(inputs, order, method, geometry)
-        if on_the_host:
-            fit, is_adequate = jax.device_get((fit, is_adequate))
-        wanted = ~is_adequate | (band is not None)
-        if not is_plain and on_the_host:
-            fit = revise_on_the_host(pulse, inputs, fit, wanted)
-        elif not is_plain:
-            fit = revise(pulse, inputs, fit, wanted, Widths(1, widest))
-    fit = regroup(fit, 1, batch)
-    return jax.device_put(fit) if on_the_host else fit
+        return as_pulses(inputs, None)
+    fit, is_adequate = _fit_plainly(inputs, order, method, geometry)
+    if is_plain:
+        return fit
+    return revised(as_pulses, inputs, fit, ~at_hand(is_adequate) | (band is not None), PULSE_GROWTH)
 
 
 @compiled
 def _fit_plainly(
     inputs: tuple[Array, AbstractNoise], order: int, method: AbstractArrayMethod, geometry: Geometry
 ) -> tuple[ArrayFit, Array]:
-    """A flat batch under the paper's model, and for which records that suffices."""
-    return flat_call(functools.partial(_fit, order), inputs, (method, geometry))
+    """Under the paper's model, and for which records that suffices."""
+    return for_any_device(functools.partial(_fit, order, method, geometry), inputs)
 
 
 def _fit(
-    order: int, inputs: tuple[Array, AbstractNoise], settings: tuple[AbstractArrayMethod, Geometry]
+    order: int, method: AbstractArrayMethod, geometry: Geometry, inputs: tuple[Array, AbstractNoise]
 ) -> tuple[ArrayFit, Array]:
     y, noise = inputs
-    method, geometry = settings
     records = array_records(y, noise, order)
     candidate = method.fit(records, order, geometry)
     judge = functools.partial(assess, geometry=geometry, exact=method.models_exact_delays())
-    fit, is_adequate = each(
-        judge, records, candidate, most=2**16 // y[0].size, widest=WIDEST // y[0].size
-    )
+    fit, is_adequate = each(judge, records, candidate, most=2**16 // y[0].size, growth=START_GROWTH)
     if method.skips_missing:
         return fit, is_adequate
     gaps = first_fault((jnp.any(records.weights == 0, axis=(1, 2)), Status.MISSING_SAMPLES))

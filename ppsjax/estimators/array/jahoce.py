@@ -18,7 +18,7 @@ from ...runtime.batching import each
 from ..polynomial.methods.haf import best_lag, haf_top, moment
 from ..records import Records
 from .locate import Located, locate, to_origin
-from .method import WIDEST, AbstractArrayMethod, ArrayCandidate, Geometry
+from .method import START_GROWTH, AbstractArrayMethod, ArrayCandidate, Geometry
 
 Channels = Complex[Array, "sensors samples"]
 
@@ -128,4 +128,4 @@ class JAHOCE(AbstractArrayMethod):
             )
 
         size = records.samples[0].size
-        return each(one, records, most=2**14 // size, widest=WIDEST // size)
+        return each(one, records, most=2**14 // size, growth=START_GROWTH)

@@ -20,7 +20,7 @@ from ..polynomial.refine import climb
 from ..polynomial.search.plan import search_slow
 from ..records import Records
 from .locate import centred, locate, wavenumbers
-from .method import WIDEST, AbstractArrayMethod, ArrayCandidate, Geometry
+from .method import START_GROWTH, AbstractArrayMethod, ArrayCandidate, Geometry
 
 _BEAM_BLOCKS = 8  # Within one, the wavenumber drifts by less than a beam.
 
@@ -88,7 +88,7 @@ class ArrayMaximumLikelihood(AbstractArrayMethod):
     def fit(self, records: Records, order: int, geometry: Geometry) -> ArrayCandidate:
         fixed, plan = jax.lax.stop_gradient((records, geometry))
         z = analytic(fixed.samples)
-        pieces = {"most": 2**16 // z[0].size, "widest": WIDEST // z[0].size}
+        pieces = {"most": 2**16 // z[0].size, "growth": START_GROWTH}
         steer = functools.partial(_strongest_beam, geometry=plan)
         output, mass = each(steer, z, fixed.weights, **pieces)
         beam = Records(output, mass, GaussianNoise(), None, fixed.scale, fixed.fault)

@@ -18,7 +18,7 @@ from ...models.array import (
 from ...runtime.tracing import own_settings, widen
 from ..records import Records
 
-WIDEST = 2**19  # Samples at a time on a GPU, which keeps the working memory under 1 GB.
+START_GROWTH = 64  # The working memory of a search for the direction, over that of the samples.
 
 
 class Geometry(eqx.Module):

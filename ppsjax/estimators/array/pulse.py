@@ -2,12 +2,13 @@
 direct path is then fitted on all the sensors."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...engines import curves
 from ...engines.curves import Stretch
@@ -18,8 +19,10 @@ from ...models.array import angles_of
 from ...models.checks import Parameter
 from ...models.noise import AbstractNoise
 from ...models.numerics import abs2, wrap
-from ...runtime.batching import choose, take
+from ...runtime.batching import choose, each, take
 from ...runtime.compiling import compiled
+from ...runtime.escalation import as_answer
+from ...runtime.precision import needing_float64
 from ..polynomial.estimate import estimate
 from ..polynomial.judging.explain import Levels
 from ..polynomial.methods.maximum_likelihood import MaximumLikelihood
@@ -32,10 +35,12 @@ from .method import Geometry
 from .result import ArrayFit
 from .steering import steer
 
+PULSE_GROWTH = 1024  # The working memory, over that of the samples.
 _ONSET = 0.3  # Of a beam's energy.
 
 
-def fit_pulse(
+@needing_float64
+def fit_pulses(
     y: Array,
     noise: AbstractNoise,
     plain: ArrayFit | None,
@@ -44,11 +49,16 @@ def fit_pulse(
     band: Parameter | None,
     is_steady: bool,
 ) -> ArrayFit:
-    """One record. `plain` is its fit under the paper's model, if the sensors are on a line."""
-    beams = _beams(y, noise, order, geometry, band)
+    """A flat batch. `plain` is its fit under the paper's model, if the sensors are on a line."""
+    beams = _for_each(_beams, (y, noise), (order, geometry, band))
     method = MaximumLikelihood(plain=is_steady)
-    chirps = jax.lax.stop_gradient(estimate(beams, order, method, band=band))
-    return _fit(y, noise, chirps, plain, geometry, band)
+    chirps = estimate(beams, order, method, band=jax.lax.stop_gradient(band))
+    return _for_each(_fit, (y, noise, chirps, plain), (geometry, band))
+
+
+@compiled
+def _for_each(function: Callable[..., PyTree], batch: tuple, shared: tuple) -> PyTree:
+    return each(lambda *record: function(*record, *shared), *batch, most=1, growth=PULSE_GROWTH)
 
 
 def _channels(record: Records, order: int, geometry: Geometry) -> Channels:
@@ -59,14 +69,13 @@ def _channels(record: Records, order: int, geometry: Geometry) -> Channels:
     return Channels(y, geometry.places, geometry.carrier)
 
 
-@compiled
 def _beams(
     y: Array, noise: AbstractNoise, order: int, geometry: Geometry, band: Array | None
 ) -> Array:
     """The loudest beam, and its onset alone, where a pulse stands clear of its reverberation."""
     record = array_record(y, noise, order)
     channels = jax.lax.stop_gradient(_channels(record, order, geometry))
-    beam = loudest_beam(channels, band)
+    beam = loudest_beam(channels, jax.lax.stop_gradient(band))
     energy = jnp.cumsum(abs2(jnp.diff(beam, prepend=beam[0])))  # A hum counts for little.
     is_kept = energy <= energy[-1] * np.array([[jnp.inf], [_ONSET]])
     return jnp.where(is_kept & jnp.any(record.weights > 0, axis=0), beam, jnp.nan)
@@ -106,7 +115,6 @@ def _guess(chirp: Fit, plain: ArrayFit | None, channels: Channels, geometry: Geo
     return choose(is_aliased, aliased, guess._replace(status=code))
 
 
-@compiled
 def _fit(
     y: Array,
     noise: AbstractNoise,
@@ -117,7 +125,7 @@ def _fit(
 ) -> ArrayFit:
     credit = (chirps.status != Status.NO_SIGNAL) * (1 + chirps.ok)
     energies = credit * chirps.amplitude**2 * jnp.diff(chirps.extent)[:, 0]
-    chirp = take(chirps, jnp.argmax(jnp.nan_to_num(energies)))
+    chirp = as_answer(take(chirps, jnp.argmax(jnp.nan_to_num(energies))))
     order = len(chirp.coeffs) - 1
     record = array_record(y, noise, order)
     channels = _channels(record, order, geometry)

@@ -15,9 +15,10 @@ from jaxtyping import Array, Complex, Float
 
 from ...engines import curves
 from ...engines.curves import Stretch
-from ...engines.polish import settled
+from ...engines.polish import at_fixed_point
 from ...models.numerics import TAU, abs2, magnitude, phasor, quantile, turns
 from ...runtime.batching import take
+from ...runtime.escalation import as_answer
 from ..mixture.extent import Window
 from ..polynomial.judging.covariance import significant
 from ..polynomial.judging.wander import ANY_LAW, wander
@@ -104,7 +105,7 @@ def _measure(problem: _Problem, estimate: _Estimate) -> _Measured:
     return _Measured(aligned, gains, sensor_modes, sensor_slopes, modes @ beam, beam_slopes)
 
 
-def _step(problem: _Problem, estimate: _Estimate) -> _Estimate:
+def _step(problem: _Problem, estimate: _Estimate, _: Array | None = None) -> _Estimate:
     """Gauss-Newton, for the direction and for the phase."""
     found = _measure(problem, estimate)
     slopes = found.sensor_slopes
@@ -225,7 +226,7 @@ def steer(channels: Channels, phase: Array, extent: Stretch, order: int) -> Stee
         return Window(extent, jnp.full(2, jnp.maximum(share * extent.length, 1)))
 
     fixed, phase = jax.lax.stop_gradient((channels, phase))
-    path = direct_path(fixed, Replica(phase, window(extent, RAMPS[1])))
+    path = as_answer(direct_path(fixed, Replica(phase, window(extent, RAMPS[1]))))
     extent = Stretch(*jnp.clip(jnp.rint(jnp.stack(extent) - path.lead), 0, len(n)))
     channels = channels._replace(places=channels.about(1.0 * channels.live))
     leads = jax.lax.stop_gradient(channels.places) @ path.direction
@@ -237,17 +238,20 @@ def steer(channels: Channels, phase: Array, extent: Stretch, order: int) -> Stee
     replica = between(phase, n + path.lead)
     untapered = _Problem(channels, fixed.front(), replica, window(heard, 0)(n), table)
 
-    def fitted(share: Array) -> tuple[_Estimate, tuple[Array, ...]]:
-        problem = untapered._replace(taper=window(heard, share)(n))
+    def fitted(share: Array) -> tuple[_Estimate, Array]:
+        problem = jax.lax.stop_gradient(untapered._replace(taper=window(heard, share)(n)))
         start = _Estimate(path.direction, jnp.zeros(order + 1))
-        constant = turns(_measure(jax.lax.stop_gradient(problem), start).beam_modes[0])
+        constant = turns(_measure(problem, start).beam_modes[0])
         start = start._replace(series=start.series.at[0].set(constant))
-        estimate = settled(_step, problem, start, _ROUNDS)
-        return estimate, _judged(problem, estimate, path.margin)
+        estimate = jax.lax.fori_loop(0, _ROUNDS, lambda _, now: _step(problem, now), start)
+        return estimate, jnp.trace(_judged(problem, estimate, path.margin)[0])
 
-    fits = jax.lax.map(fitted, RAMPS)  # LAPACK on a batch can deadlock a CPU's threads.
-    variances = jnp.nan_to_num(jnp.trace(fits[1][0], axis1=1, axis2=2), nan=jnp.inf)
-    estimate, (covariance, series_covariance, misfit, status) = take(fits, jnp.argmin(variances))
+    estimates, variances = jax.lax.map(fitted, RAMPS)  # LAPACK on a batch can deadlock a CPU.
+    best = jnp.argmin(jnp.nan_to_num(variances, nan=jnp.inf))
+    estimate, share = as_answer(take((estimates, jnp.asarray(RAMPS)), best))
+    problem = untapered._replace(taper=window(heard, share)(n))
+    estimate = at_fixed_point(_step, problem, estimate)
+    covariance, series_covariance, misfit, status = _judged(problem, estimate, path.margin)
     return Steered(
         estimate.direction,
         covariance,

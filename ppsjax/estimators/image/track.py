@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from ...engines.images import grids
 from ...models.checks import Parameter, parameter, require_positive, require_range
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, turns, wrap_angle
-from ...runtime.batching import flat_call, one_by_one, regroup
+from ...runtime.batching import each
 from ...runtime.compiling import compiled
+from ...runtime.staging import Cost
 from ...runtime.tracing import is_traced
-from ..arguments import as_levels, as_samples, flatten, require_broadcast
+from ..arguments import as_levels, as_samples, require_broadcast
+from ..calling import call_staged, for_each_record
 from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from ..summary import Summarised
@@ -24,11 +26,10 @@ from . import edges, regions, reliability, surface
 from .fringes import fringe_filter, light_filter
 from .unwrapping import whole_cycles
 
-_Named = dict[str, Parameter | None]
-
 _SMALLEST_SIDE = 8
+_MOST_PIXELS = 4096**2  # They take 13 GB.
 _WIDEST_WRAPPED = 4 * np.pi  # A difference of two wrapped phases spans so much.
-_WIDEST_PIXELS = 2**20  # At a time on a GPU: about 500 MB.
+_GROWTH = 96  # The working memory, over that of the pixels.
 _BRIGHTEST = 4.0  # Times the local RMS amplitude. One glint must not outvote the pixels around it.
 _STEP_UNCERTAINTY = 0.12  # Of a step's height: the deviation that a pixel beside it gains.
 _AMPLITUDE_DEVIATION = 2.0  # Pixels, over which speckle is averaged.
@@ -74,7 +75,7 @@ class PhaseImage(Summarised):
 class _Given(NamedTuple):
     """What is known of each image."""
 
-    z: Array
+    z: Any  # An array, on the host or the device.
     weights: Array | None
     coherence: Array | None
     amplitude: Array | None
@@ -126,6 +127,11 @@ def track_image(
             f"z must have at least {_SMALLEST_SIDE} rows and columns, not shape {z.shape}; "
             "use track_phase for scans"
         )
+    if z.shape[-2] * z.shape[-1] > _MOST_PIXELS:
+        raise ValueError(
+            f"z has shape {z.shape}, and the limit is {_MOST_PIXELS:,} pixels in an image: "
+            "cut it into tiles, or average neighbouring pixels"
+        )
     noise = GaussianNoise() if noise is None else noise
     if not isinstance(noise, GaussianNoise):
         raise TypeError(f"noise must be GaussianNoise for an image, not {noise!r}")
@@ -141,7 +147,9 @@ def track_image(
     require_range("coherence", levels["coherence"], 0, 1)
     _require_radians(z, levels["weights"])
     numbers = {"variance": noise.variance, "smoothness": smoothness, "looks": looks}
-    return _track_all(z, levels, numbers, bool(denoise))
+    batch = z.shape[:-2]
+    given = _Given(z, **for_each_record(levels, z.shape), **for_each_record(numbers, batch))
+    return call_staged(_track_all, given, bool(denoise), batch, Cost(2**14, _GROWTH))
 
 
 def _require_radians(z: Parameter, weights: Parameter | None) -> None:
@@ -168,15 +176,8 @@ def _as_map(values: ArrayLike | None, name: str, shape: tuple[int, ...]) -> Para
 
 
 @compiled
-def _track_all(z: Parameter, maps: _Named, numbers: _Named, denoise: bool) -> PhaseImage:
-    batch, shape = z.shape[:-2], z.shape[-2:]
-    flat = _Given(**flatten({"z": z, **maps}, batch, shape), **flatten(numbers, batch))
-
-    def each(flat: _Given, _: None) -> PhaseImage:
-        track = functools.partial(_track, denoise=denoise)
-        return one_by_one(track, flat, widest=_WIDEST_PIXELS // (shape[0] * shape[1]))
-
-    return regroup(flat_call(each, flat, None), 1, batch)
+def _track_all(images: _Given, denoise: bool) -> PhaseImage:
+    return each(functools.partial(_track, denoise=denoise), images, most=1, growth=_GROWTH)
 
 
 class _Pixels(NamedTuple):

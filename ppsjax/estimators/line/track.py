@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...models.checks import require_integer
-from ...runtime.batching import one_by_one, regroup
+from ...runtime.batching import each, regroup
 from ...runtime.compiling import compiled
 from ...runtime.precision import in_float64
-from ...runtime.staging import padded_length
 from ...runtime.tracing import is_traced, own_settings
 from ..arguments import as_band, as_samples
+from ..calling import near_length
 from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from .baseband import Downconverter, Load
@@ -20,6 +20,7 @@ from .ridge import best_ridge
 from .smoother import Followed, follow
 
 _SHORTEST = 64
+_GROWTH = 256  # The working memory, over that of the samples.
 _SEGMENT = 2**15  # Samples at the low rate. Each has its own window and bandwidth,
 _OVERLAP = 2**11  # and leaves this many at each end to its neighbours.
 _MOST_POINTS = 2**16  # Unless the user gives a hop.
@@ -106,7 +107,7 @@ def line_in(
     sample = np.arange(0, length, usual if hop is None else require_integer("hop", hop, 1))
     place = (sample + 0.5) / mixer.step - 0.5
 
-    size, first, pieces = min(padded_length(count), _SEGMENT), 0, []
+    size, first, pieces = min(near_length(count), _SEGMENT), 0, []
     known: Array | np.ndarray = np.asarray(np.nan)
     has_data: Array | bool = False
     while True:
@@ -151,8 +152,7 @@ def _between(track: Followed, at: np.ndarray) -> Followed:
 def _tracks(z: Array, weights: Array, band: Array, known: Array) -> Followed:
     """Of one segment of each record."""
 
-    def one(record: tuple[Array, Array, Array]) -> Followed:
-        z, weights, known = record
+    def one(z: Array, weights: Array, known: Array) -> Followed:
         scale = scale_of(z)
         z = shrink(z, scale)
         ridge = best_ridge(jax.lax.stop_gradient(z), weights, band, known)
@@ -162,4 +162,4 @@ def _tracks(z: Array, weights: Array, band: Array, known: Array) -> Followed:
 
     batch = z.shape[:-1]
     records = regroup((z, weights, jnp.broadcast_to(known, batch)), len(batch), (-1,))
-    return regroup(one_by_one(one, records, widest=2**20 // z.shape[-1]), 1, batch)
+    return regroup(each(one, *records, most=1, growth=_GROWTH), 1, batch)

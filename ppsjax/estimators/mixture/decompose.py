@@ -13,19 +13,18 @@ from ...engines.curves import SMOOTH
 from ...engines.peak import band_or_all
 from ...models.checks import require_integer
 from ...models.noise import AbstractNoise, GaussianNoise, require_noise
-from ...runtime.batching import one_by_one
 from ...runtime.compiling import compiled
 from ...runtime.precision import in_float64
-from ...runtime.staging import each_on_the_host, from_the_host
+from ...runtime.staging import Cost
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
-from ..calling import call_staged, padded
+from ..calling import call_on_records, padded
 from ..polynomial.limits import require_length
 from ..records import Inputs, Records, prepare
 from .model import Scene
 from .proposals import BLIND, NEAR_A_GUESS, Seed
 from .refit import differentiable
 from .result import Parts, as_parts
-from .search import Found, search
+from .search import SEARCH_GROWTH, Found, for_each, search
 
 MOST_COMPONENTS = 16
 _SHORTEST = 32  # Samples. The spectrogram's shortest window is a quarter of this.
@@ -90,7 +89,7 @@ def decompose(
     )
 
     inputs, _ = padded(Inputs(y, as_parameters(noise), None, None))
-    parts = call_staged(_decompose_all, inputs, request)
+    parts = call_on_records(_decompose, inputs, request, Cost(1, SEARCH_GROWTH))
     return _trimmed(parts, y.shape[-1]) if inputs.samples.shape != y.shape else parts
 
 
@@ -101,19 +100,13 @@ def _trimmed(parts: Parts, length: int) -> Parts:
     return dataclasses.replace(parts, **jax.device_put(cut))
 
 
-def _decompose_all(inputs: Inputs, request: _Request) -> Parts:
-    """A flat batch. A CPU takes one record at a time, so each takes only the steps it needs."""
-    if from_the_host(inputs, request):
-        return each_on_the_host(lambda record: _decompose(record, request), inputs)
-    return one_by_one(
-        lambda record: _decompose(record, request), inputs, widest=2**16 // inputs.samples.shape[-1]
-    )
-
-
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
-    """One record, by two programs that compile side by side."""
-    describe = functools.partial(_described, inputs, request)
-    return describe(_searched(inputs, request, then=describe))
+    """A flat batch, by two programs that compile side by side."""
+
+    def described(found: Found) -> Parts:
+        return for_each(_described, (inputs, found), (request,))
+
+    return described(for_each(_searched, (inputs,), (request,), then=described))
 
 
 def _scene(inputs: Inputs, request: _Request) -> tuple[Records, Scene]:
@@ -124,20 +117,18 @@ def _scene(inputs: Inputs, request: _Request) -> tuple[Records, Scene]:
     return record, Scene.of(record, request.band, degrees, request.whitens, offsets)
 
 
-@functools.partial(compiled, large=True)
 def _searched(inputs: Inputs, request: _Request) -> Found:
     """It looks for one more than was asked, so that the strongest are kept and the user is told."""
     return search(jax.lax.stop_gradient(_scene(inputs, request)[1]), request.components + 1, BLIND)
 
 
-@functools.partial(compiled, large=True)
-def _described(inputs: Inputs, request: _Request, found: Found) -> Parts:
+def _described(inputs: Inputs, found: Found, request: _Request) -> Parts:
     record, scene = _scene(inputs, request)
     found = found._replace(mixture=differentiable(scene, found.mixture))
     return as_parts(record, scene, found, request.components, request.order)
 
 
-@functools.partial(compiled, large=True)
+@functools.partial(compiled, effort="least")
 def decompose_near(y: Array, guess: Seed, degrees: Array, order: int | None) -> Parts:
     """The one chirp that is roughly known, in a complex record in white noise. Its phase has a
     degree between the two `degrees`."""

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -11,6 +10,7 @@ from ...engines.curves import Stretch, terms_for
 from ...models.colour import ColouredNoise
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU
+from ...runtime.batching import choose, regroup, take
 from ..records import Records
 from .extent import Window
 
@@ -39,7 +39,7 @@ class Scene(eqx.Module):
     ) -> "Scene":
         """`whitens` says whether a white noise model may be overruled."""
         if record.weights.dtype != jnp.float64:
-            raise ValueError("envelopes, colour and components need float64: leave out float32")
+            raise ValueError("components need float64: leave out float32")
         coloured = not record.noise.white and not record.noise.known
         first, last = record.extent()
         return Scene(
@@ -200,5 +200,12 @@ class Mixture(NamedTuple):
         return self._replace(components=kept)
 
     def with_component(self, slot: Array, component: Component) -> "Mixture":
-        placed = jax.tree.map(lambda x, part: x.at[slot].set(part), self.components, component)
+        """With this one in its `slot`, or these in theirs."""
+        is_chosen = jnp.arange(len(self.components.energy))[:, None] == jnp.ravel(slot)
+        parts = take(regroup(component, jnp.ndim(slot), (-1,)), _last_true(is_chosen))
+        placed = choose(jnp.any(is_chosen, axis=1), parts, self.components)
         return self._replace(components=placed)
+
+
+def _last_true(flags: Array) -> Array:
+    return flags.shape[1] - 1 - jnp.argmax(flags[:, ::-1], axis=1)

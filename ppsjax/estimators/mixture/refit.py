@@ -7,6 +7,7 @@ fits the envelope and the phase in the forms that have the most evidence.
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from ...engines import curves
 from ...engines.curves import SMOOTH, Stretch
 from ...engines.peak import in_band
-from ...engines.polish import settled
+from ...engines.polish import at_fixed_point
 from ...models import colour
 from ...models.numerics import (
     TAU,
@@ -169,23 +170,35 @@ def _in_form(scene: Scene, mixture: Mixture, slot: Array) -> Component:
     return _finished(scene, _fitted(scene, own, modes, own.penalty)[0])
 
 
-def _sweep(scene: Scene, mixture: Mixture) -> Mixture:
-    """A round on each component, and on the offset. The colour is held."""
+def _moving(mixture: Mixture) -> tuple:
+    """What changes with the samples while every choice stands. The colour is held too."""
+    found, noise = mixture.components, mixture.background
+    curves = (found.phase, found.level, found.waveform)
+    return *curves, found.law, found.energy, noise.offset, noise.trust
 
-    def one(slot: Array, mixture: Mixture) -> Mixture:
-        own = take(mixture.components, slot)
-        own = jax.lax.cond(own.present, lambda: _in_form(scene, mixture, slot), lambda: own)
-        return mixture.with_component(slot, own)
 
-    mixture = jax.lax.fori_loop(0, len(mixture.components.energy), one, mixture)
-    background, residual = mixture.background, mixture.residual(scene)
-    trust = trust_in(scene, residual - background.offset)
-    rows = jnp.stack([residual, jnp.ones_like(residual)])
-    whitened, _ = colour.whiten(rows, background.reflections, scene.present)
-    offset = (background.offset != 0) * fitted_offset(trust, *whitened)
-    return mixture._replace(background=background._replace(offset=offset, trust=trust))
+def _improved(given: tuple[Scene, Mixture], moving: tuple, slot: Array) -> tuple:
+    """A round on the component in `slot`, and then on the offset."""
+    scene, held = given
+    mixture = eqx.tree_at(_moving, jax.lax.stop_gradient(held), moving)
+
+    @jax.checkpoint
+    def one_round(scene: Scene, mixture: Mixture) -> tuple:
+        mixture = mixture.with_component(slot, _in_form(scene, mixture, slot))
+        background, residual = mixture.background, mixture.residual(scene)
+        trust = trust_in(scene, residual - background.offset)
+        rows = jnp.stack([residual, jnp.ones_like(residual)])
+        whitened, _ = colour.whiten(rows, background.reflections, scene.present)
+        offset = (background.offset != 0) * fitted_offset(trust, *whitened)
+        return _moving(mixture._replace(background=background._replace(offset=offset, trust=trust)))
+
+    return jax.lax.cond(
+        mixture.components.present[slot], lambda: one_round(scene, mixture), lambda: moving
+    )
 
 
 def differentiable(scene: Scene, mixture: Mixture) -> Mixture:
     """A mixture that has settled, with the derivative that it has while its forms stand."""
-    return settled(_sweep, scene, mixture, 0)
+    slots = len(mixture.components.energy)
+    moving = at_fixed_point(_improved, (scene, mixture), _moving(mixture), slots)
+    return eqx.tree_at(_moving, mixture, moving)

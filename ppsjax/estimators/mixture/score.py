@@ -8,6 +8,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ...models import colour
@@ -21,6 +22,7 @@ COMPONENT_PENALTY = -math.log(FALSE_ALARM)  # For there being one at all.
 _OFFSET_PENALTY = 10.5  # White noise gives such a mean about once in 30,000 records.
 # Of the record's power. Any lower, and colour would predict a clean tone as well as a tone does.
 _LEAST_INNOVATION = 1e-6
+_WHITE = np.random.default_rng(0).choice([-1.0, 1.0], 4096)  # A stand-in for that least noise.
 
 
 def least_noise(scene: Scene, coloured: ArrayLike) -> Array:
@@ -30,9 +32,11 @@ def least_noise(scene: Scene, coloured: ArrayLike) -> Array:
 
 
 def _colour(scene: Scene, residual: Array) -> tuple[Array, Array, Array]:
-    """The order of the autoregression, its reflection coefficients, and their penalty."""
+    """The order of the autoregression, its reflection coefficients, and their penalty. They are
+    fitted with the least noise added, or a clean tone would get a notch of unlimited depth."""
     if scene.whitens:
-        return colour.fitted_order(residual, scene.present)
+        floor = jnp.sqrt(least_noise(scene, True)) * jnp.resize(_WHITE, (scene.size,))
+        return colour.fitted_order(residual + floor, scene.present)
     known = jnp.zeros(0) if scene.noise.white else scene.noise.lattice().reflections  # type: ignore[attr-defined]
     return jnp.int32(len(known)), known.astype(residual.dtype), jnp.zeros(())
 

@@ -5,7 +5,9 @@ search may therefore venture a few additions that would pay in white noise, and 
 best mixture that it has seen if they lead nowhere.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...models.numerics import abs2
-from ...runtime.batching import choose, take
+from ...runtime.batching import choose, each, take
+from ...runtime.compiling import compiled
 from . import moves
 from .model import Mixture, Scene
 from .moves import ADD, EXCHANGE, EXCHANGE_FREE, SETTLE_IN_WHITE, Agenda, Trial
@@ -23,6 +26,9 @@ from .refit import Effort, refit
 from .score import COMPONENT_PENALTY, empty_mixture, scored
 from .verdict import unresolved
 
+Result = TypeVar("Result")
+
+SEARCH_GROWTH = 1024  # Its working memory, over that of the samples.
 _WORTHWHILE = 3.0  # A smaller rise in the score gives no cause to try other moves again.
 _OTHER_SHARE = 0.1  # Of its energy, by which a component must change to count as another.
 _VENTURES = 3
@@ -199,3 +205,9 @@ def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = 
     near_ties = end.near_ties & exchanges & agenda.applies_to(scene, mixture)
     groups = unresolved(scene, mixture.components) | np.eye(slots, dtype=bool)
     return Found(mixture, jnp.any(near_ties), groups, is_narrow_noise(scene, mixture, groups))
+
+
+@functools.partial(compiled, effort="least")
+def for_each(function: Callable[..., Result], batch: tuple, shared: tuple) -> Result:
+    """`function(*record, *shared)` as one stage. A CPU takes one record at a time."""
+    return each(lambda *record: function(*record, *shared), *batch, most=1, growth=SEARCH_GROWTH)

@@ -5,7 +5,6 @@ is then the competing hypothesis by which the polynomial is judged.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,7 +23,9 @@ from ...models.aliasing import (
     rounding_error,
 )
 from ...runtime.batching import choose, take
-from ...runtime.compiling import compiled, is_direct
+from ...runtime.escalation import as_answer
+from ...runtime.precision import needing_float64
+from ...runtime.tracing import is_direct
 from ..polynomial.judging.detection import slow_bonus
 from ..polynomial.judging.explain import Levels
 from ..polynomial.judging.slips import could_slip
@@ -40,7 +41,7 @@ from .model import Component, Mixture, Scene
 from .proposals import AFTER_SEARCHES, Seed
 from .refit import Effort, differentiable, refit
 from .score import noise_model, scored
-from .search import search
+from .search import for_each, search
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.
@@ -60,22 +61,23 @@ class _Outcome(NamedTuple):
     winding: Array  # The factor on the wander's variance.
 
 
+@needing_float64
 def fit_strongest(
-    record: Records, searched: Array, plain: Fit, band: ArrayLike, whitens: bool, slow_prior: bool
+    records: Records, searched: Array, plain: Fit, band: ArrayLike, whitens: bool, slow_prior: bool
 ) -> Fit:
-    """Fit one record with an envelope, an extent, an offset and coloured noise. `searched` is what
-    the default's searches found. If none of these is needed after all, the `plain` fit stands."""
+    """Fit a flat batch with an envelope, an extent, an offset and coloured noise. `searched` is
+    what the default's searches found. If none of these is needed, the `plain` fit stands."""
     # The order is data to the search, so one compiled program serves them all.
-    order = np.asarray(len(searched) - 1)
-    padded = (np if is_direct(searched) else jnp).pad(searched, (0, MAX_ORDER - int(order)))
+    order = np.asarray(searched.shape[-1] - 1)
+    spare = [(0, 0), (0, MAX_ORDER - int(order))]
+    padded = (np if is_direct() else jnp).pad(searched, spare)
 
-    def judged(outcome: _Outcome) -> Fit:
-        return _judged(record, outcome, plain, band, whitens, slow_prior)
+    def judged(outcomes: _Outcome) -> Fit:
+        return for_each(_judged, (records, outcomes, plain), (band, whitens, slow_prior))
 
-    return judged(_searched(record, padded, order, band, whitens, then=judged))
+    return judged(for_each(_searched, (records, padded), (order, band, whitens), then=judged))
 
 
-@functools.partial(compiled, large=True)
 def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens: bool) -> _Outcome:
     record, coeffs, band = jax.lax.stop_gradient((record, coeffs, band))
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
@@ -95,13 +97,12 @@ def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens
     return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), is_coloured, has_offset, winding)
 
 
-@functools.partial(compiled, large=True)
 def _judged(
     record: Records, outcome: _Outcome, plain: Fit, band: Array, whitens: bool, slow_prior: bool
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
     order = len(plain.coeffs) - 1
-    mixture, slot, base, free, count, is_coloured, has_offset, winding = outcome
+    mixture, slot, base, free, count, is_coloured, has_offset, winding = as_answer(outcome)
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
     fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
     fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order, winding)
@@ -123,12 +124,10 @@ def _judged(
     fit = dataclasses.replace(fit, status=Status(code), alone=count < 2)
     is_better = fit.log_likelihood > plain.log_likelihood + _BETTER * jnp.max(record.weights)
     alone = (count < 2) & (plain.alone | (count > 0) | is_coloured | has_offset)
-    refitted = choose(
-        (count > 0) & (has_grown | is_better),
-        fit,
-        dataclasses.replace(plain, status=Status(plain_code), alone=alone),
-    )
-    return choose(fixed.span.length < 2 * SHORTEST, plain, refitted)
+    is_too_short = fixed.span.length < 2 * SHORTEST
+    status, alone = choose(is_too_short, (plain.status, plain.alone), (Status(plain_code), alone))
+    replaces = as_answer((count > 0) & (has_grown | is_better) & ~is_too_short)
+    return choose(replaces, fit, dataclasses.replace(plain, status=status, alone=alone))
 
 
 def _as_polynomial(

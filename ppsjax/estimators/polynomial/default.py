@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...engines.linalg import block_sums
@@ -18,8 +19,11 @@ from ...models.noise import GaussianNoise
 from ...models.numerics import channels, magnitude, scaled
 from ...models.sums import totals
 from ...runtime.batching import each
-from ...runtime.escalation import Widths, revise
-from ...runtime.staging import from_the_host, revise_on_the_host, stage, stage_for_some
+from ...runtime.compiling import compiled
+from ...runtime.staging import at_hand, for_some, revised, stage
+from ...runtime.tracing import is_direct
+from ..calling import near_length
+from ..mixture.search import SEARCH_GROWTH
 from ..mixture.strongest import fit_strongest
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
@@ -35,6 +39,7 @@ from .search.windows import Searched
 _STRETCHES = 6
 _FADE = 0.4  # Of the mean power, in one of those stretches of a record.
 _COHERENT = 0.85  # A steady signal gives this from about 3 dB, and a far twin never.
+_GROUP_SAMPLES, _MOST_IN_A_GROUP = 2**16, 256  # What a CPU hands to stage 2 at a time.
 
 
 class Request(eqx.Module):
@@ -59,58 +64,67 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
     """Fit a flat batch. Each stage is told only what it needs, so that it is compiled less
     often."""
     goal = request.goal
-    length = inputs.samples.shape[-1]
 
     def fit_plainly(begun: _Begun) -> Assessment:
         return stage(_fit_plainly, begun.records, begun.best, shared=(goal, request.length))
 
-    begun = stage(_begin, inputs, shared=(goal, request.band), then=fit_plainly)
-    records, data, best, pending, is_a_pulse = begun
+    begun = stage(_begin, inputs, shared=(goal, request.band, request.length), then=fit_plainly)
+    records, data, best, pending, is_a_pulse = at_hand(begun)
     if goal.order >= 2:
         pending = pending if request.plain else pending & ~is_a_pulse
-        best = stage_for_some(_search_on, data, best, pending, shared=goal, length=length)
+        best = _search_on(data, best, pending, request)
     fit, adequate = fit_plainly(begun._replace(best=best))
     if request.plain:
         return fit
 
-    wanted = ~adequate
+    wanted = ~at_hand(adequate)
     if request.band is not None or not records.noise.white:  # The plain model knows neither.
-        wanted = records.fault == Status.OK
+        wanted = at_hand(records.fault) == Status.OK
 
     def refit(found: tuple[Records, Array], plain: Fit) -> Fit:
         """Stage 4: let the model grow."""
         band = band_or_all(request.band)
         return fit_strongest(*found, plain, band, request.whitens, goal.slow_prior)
 
-    if from_the_host(records, request):
-        return revise_on_the_host(refit, (records, best.coeffs), fit, wanted)
-    return revise(refit, (records, best.coeffs), fit, wanted, Widths(1, max(1, 2**17 // length)))
+    return revised(refit, (records, best.coeffs), fit, wanted, SEARCH_GROWTH)
 
 
-def _begin(inputs: Inputs, settings: tuple[plan.Goal, Array | None]) -> _Begun:
+def _begin(inputs: Inputs, settings: tuple[plan.Goal, Array | None, Array | None]) -> _Begun:
     """Stage 1: make the records safe, and try the quick search."""
-    goal, band = settings
+    goal, band, length = settings
     records = jax.vmap(functools.partial(prepare, least=goal.order + 2))(*inputs)
     data = plan.to_search(_as_white(records), goal.order, band)
     best = plan.search_quickly(data, goal)
     pending = ~best.convincing & (records.fault == Status.OK)
-    return _Begun(records, data, best, pending, _is_a_pulse(data, best))
+    return _Begun(records, data, best, pending, _is_a_pulse(data, best, length))
 
 
-def _is_a_pulse(data: Searched, best: Judged) -> Array:
+def _is_a_pulse(data: Searched, best: Judged, length: Array | None) -> Array:
     """Whether the fit follows the record wherever it is loud, and it is not loud throughout. No
     search under the plain model can then do better, and stage 4 takes over."""
     size = magnitude(data.z) * data.weights
     along = size * demodulate(data.z, best.coeffs).real
-    mass, power, along = block_sums(jnp.stack([data.weights, size**2, along]), _STRETCHES)
+    mass, power, along = block_sums(jnp.stack([data.weights, size**2, along]), _STRETCHES, length)
     fades = jnp.any(
         power * mass.sum(-1, keepdims=True) < _FADE * mass * power.sum(-1, keepdims=True), -1
     )
     return fades & best.found & (along.sum(-1) > _COHERENT * power.sum(-1))
 
 
-def _search_on(data: Searched, best: Judged, pending: Array, goal: plan.Goal) -> Judged:
-    """Stage 2: the dearer searches."""
+def _search_on(data: Searched, best: Judged, pending: Array, request: Request) -> Judged:
+    """Stage 2: the costlier searches. They are planned for a length, so most padding is cut off."""
+    search = functools.partial(_search_deeply, request.goal)
+    if not is_direct():
+        return search(data, best, pending)
+    if request.length is not None:
+        kept = slice(near_length(int(request.length)))
+        data = data._replace(z=data.z[:, kept], weights=data.weights[:, kept])
+    most = int(np.clip(_GROUP_SAMPLES // data.z.shape[-1], 1, _MOST_IN_A_GROUP))
+    return for_some(search, data, best, pending, most)
+
+
+@functools.partial(compiled, effort="light")
+def _search_deeply(goal: plan.Goal, data: Searched, best: Judged, pending: Array) -> Judged:
     stages = plan.deep_stages(goal.order, data.z.shape[-1])
     return plan.search_deeply(stages, data, best, pending, goal)
 

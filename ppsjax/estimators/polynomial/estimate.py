@@ -14,7 +14,7 @@ from ...runtime.batching import each
 from ...runtime.precision import in_float64
 from ...runtime.staging import stage
 from ..arguments import as_band, as_parameters, as_samples, as_weights, require_broadcast
-from ..calling import call_staged, padded
+from ..calling import call_on_records, padded
 from ..records import Inputs, prepare
 from ..status import Status, either, first_fault
 from .default import Request, fit_default
@@ -24,6 +24,9 @@ from .method import AbstractMethod, as_method
 from .methods.maximum_likelihood import MaximumLikelihood
 from .result import Fit
 from .search.plan import Goal
+
+# Polynomials of a higher order are too alike on the first quarter of a record to be fitted there.
+_HIGHEST_PADDED_FAR = 4
 
 
 @in_float64
@@ -36,6 +39,7 @@ def estimate(
     amplitude: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     band: ArrayLike | tuple[float, float] | None = None,
+    float32: bool = False,
 ) -> Fit:
     r"""Fit one chirp, $A\,e^{2\pi j \sum_k u_k n^k}$, to each record; its real part if `y` is real.
 
@@ -52,6 +56,8 @@ def estimate(
         amplitude: In the units of `y`, for all records or for each. Estimated if left out.
         weights: How far to trust each sample, (..., samples), for the default and `Polished`.
         band: (low, high) in cycles per sample. The default method then looks only there.
+        float32: Work in 32 bits, which most GPUs do far sooner. A record for which they are too
+            few gets `PRECISION_LIMIT`. Envelopes and colour are still fitted in 64 bits.
 
     Returns:
         A `Fit` with the leading axes of `y`. Bad data does not raise: see its `ok` and `status`.
@@ -82,7 +88,7 @@ def estimate(
         if method.plain and (band is not None or not noise.white):
             raise ValueError("the plain model takes no band and no coloured noise: leave out plain")
         real = not jnp.iscomplexobj(y)
-        inputs, length = padded(inputs)
+        inputs, length = padded(inputs, goes_far=order <= (1 if float32 else _HIGHEST_PADDED_FAR))
         request = Request(
             Goal(order, method.slow_prior, real),
             method.plain,
@@ -90,11 +96,11 @@ def estimate(
             as_band(band, real),
             length,
         )
-        return call_staged(fit_default, inputs, request)
+        return call_on_records(fit_default, inputs, request)
     if band is not None:
         raise ValueError(f"{type(method).__name__} takes no band; the default method does")
     require_white(noise, type(method).__name__)
-    return call_staged(_fit_in_one_stage, inputs, (method, order))
+    return call_on_records(_fit_in_one_stage, inputs, (method, order))
 
 
 def _fit_in_one_stage(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> Fit:

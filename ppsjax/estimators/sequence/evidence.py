@@ -83,6 +83,13 @@ def log_moves(levels: int, step_variance: Array) -> Float[Array, " levels"]:
     return moves - jnp.log(jnp.sum(jnp.exp(moves)))
 
 
+def over_their_mean(log_likelihoods: Array, axis: int) -> Array:
+    """The likelihoods, scaled to a mean of one. Without the barrier, XLA spends many minutes on how
+    to fuse whatever made them into a GPU's softmax kernel."""
+    shares = jax.nn.softmax(jax.lax.optimization_barrier(log_likelihoods), axis)
+    return log_likelihoods.shape[axis] * shares
+
+
 def on_the_grid(matched: Array, fading: bool, levels: int) -> tuple[Array, Array]:
     """Each level's likelihood over their mean, with time first; and the concentration held back.
 
@@ -94,7 +101,7 @@ def on_the_grid(matched: Array, fading: bool, levels: int) -> tuple[Array, Array
     kept = sharpest / jnp.maximum(concentration, sharpest)
     matched = jnp.moveaxis(matched * (jnp.sqrt(kept) if fading else kept), -1, 0)
     shapes = log_shape(matched[..., None], grid(levels, kept.dtype), fading)
-    return levels * jax.nn.softmax(shapes, axis=-1), concentration * (1 - kept)
+    return over_their_mean(shapes, axis=-1), concentration * (1 - kept)
 
 
 def true_moves(levels: int, step_variance: Array) -> Array:

@@ -14,7 +14,8 @@ from ...engines.trellis import forward_backward
 from ...models.checks import Parameter, parameter, require_range, require_scalar
 from ...models.numerics import abs2, magnitude
 from ...runtime.batching import in_pieces
-from .evidence import Scans, mean_phasor, on_the_grid, true_moves
+from ...runtime.staging import Cost
+from .evidence import Scans, mean_phasor, on_the_grid, over_their_mean, true_moves
 from .method import AbstractTracker, Followed
 from .smoother import levels_for, summarised
 
@@ -47,6 +48,7 @@ class JointSmoother(AbstractTracker):
     _levels: int = eqx.field(static=True, init=False)
 
     takes_weights: ClassVar[bool] = True
+    cost: ClassVar[Cost] = Cost(samples=2**13)
 
     def __init__(
         self,
@@ -58,10 +60,14 @@ class JointSmoother(AbstractTracker):
         require_scalar("coherence", self.coherence)
         require_range("coherence", self.coherence, 1)
 
+    def states(self) -> int:
+        return _LAYERS * self._levels
+
     def track(self, scans: Scans) -> Followed:
         scans = dataclasses.replace(scans, amplitude=None)
-        most = max(4, 2**19 // (_LAYERS * self._levels * scans.samples.shape[1]))
-        amplitude, *found = in_pieces(jax.checkpoint(lambda x: self._smooth(x)), scans, most)
+        most = max(4, 2**19 // (self.states() * scans.samples.shape[1]))
+        smooth = jax.checkpoint(lambda x: self._smooth(x))
+        amplitude, *found = in_pieces(smooth, scans, most, 2 * self.states())
         return summarised(scans, *found)._replace(amplitude=amplitude)
 
     def _smooth(self, scans: Scans) -> tuple[Array, ...]:
@@ -75,7 +81,7 @@ class JointSmoother(AbstractTracker):
         # p(z | A, φ) is Rice's density of |z| times the likelihood of φ in (31).
         size, spread = magnitude(z), variance + _ROUNDING * power
         rice = jnp.log(i0e(2 * size * amplitudes / spread)) - (size - amplitudes) ** 2 / spread
-        of_amplitude = _LAYERS * jax.nn.softmax(weights * rice, axis=1)
+        of_amplitude = over_their_mean(weights * rice, axis=1)
         matched = z * (2 * weights * amplitudes / variance)
         of_phase, held = on_the_grid(matched, False, self._levels)
 

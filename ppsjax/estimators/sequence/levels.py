@@ -52,7 +52,7 @@ def _likely_snr(z: Array, weights: Array, step_variance: Array) -> Array:
 
     def evidence(snr: Array) -> Array:
         matched = Scans(z, weights, None, ones * snr / (1 + snr), ones / (1 + snr)).matched()
-        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], matched, 32)
+        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], matched, 32, 2.5 * 48)
 
     chances = jax.nn.softmax(jax.lax.map(evidence, 10 ** (decibels / 10)), axis=0)
     return 10 ** (decibels @ chances / 10)[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...models.checks import Parameter, require_positive, require_scalar
+from ...runtime.staging import Cost
 from ..status import Status
 from ..summary import Summarised
 from .evidence import Scans
@@ -65,6 +66,7 @@ class AbstractTracker(eqx.Module):
     step_variance: eqx.AbstractVar[Parameter]
 
     takes_weights: ClassVar[bool] = False
+    cost: ClassVar[Cost] = Cost(samples=2**20)  # A sample costs far less than a chirp's does.
 
     def __check_init__(self) -> None:
         if self.step_variance is None:
@@ -75,6 +77,10 @@ class AbstractTracker(eqx.Module):
     def predicted_mse(self, snr_db: float, fading: bool) -> Array | None:
         """What the thesis's theory predicts, if it has a formula for this method."""
         return None
+
+    def states(self) -> int:
+        """How many states of a trellis it keeps for each sample."""
+        return 1
 
     def quantisation(self) -> float:
         """The mean square error, in rad², that the method has even with no noise."""

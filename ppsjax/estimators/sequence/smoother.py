@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ...models.checks import Parameter, parameter, require_integer, whole
 from ...models.numerics import TAU, abs2, turns, wrap_angle
 from ...runtime.batching import in_pieces
+from ...runtime.staging import Cost
 from ...runtime.tracing import is_traced
 from .evidence import Scans, posterior
 from .method import AbstractTracker, Followed
@@ -37,6 +38,7 @@ class PhaseSmoother(AbstractTracker):
     _levels: int = eqx.field(static=True, init=False)
 
     takes_weights: ClassVar[bool] = True
+    cost: ClassVar[Cost] = Cost(samples=2**17)
 
     def __init__(
         self, step_variance: float | Parameter | None = None, levels: int | None = None
@@ -44,6 +46,9 @@ class PhaseSmoother(AbstractTracker):
         self.step_variance = parameter(step_variance)
         self.levels = whole(levels)
         self._levels = levels_for(step_variance, levels)
+
+    def states(self) -> int:
+        return self._levels
 
     def track(self, scans: Scans) -> Followed:
         matched = scans.matched()
@@ -54,7 +59,7 @@ class PhaseSmoother(AbstractTracker):
             return posterior(matched, scans.fading, self._levels, step_variance)
 
         most = max(16, 2**19 // (self._levels * matched.shape[1]))
-        return summarised(scans, *in_pieces(smooth, matched, most))
+        return summarised(scans, *in_pieces(smooth, matched, most, 2.5 * self._levels))
 
 
 def levels_for(step_variance: float | Parameter | None, levels: int | None = None) -> int:

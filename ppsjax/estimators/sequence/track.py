@@ -2,34 +2,39 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ...models.checks import Parameter
 from ...models.noise import AbstractNoise, GaussianNoise
-from ...runtime.batching import flat_call, regroup
 from ...runtime.compiling import compiled
-from ...runtime.staging import from_the_host, stage
-from ..arguments import as_samples, as_weights, flatten, require_broadcast
-from ..calling import flatten_on_host
+from ...runtime.devices import for_any_device
+from ..arguments import as_samples, as_weights, require_broadcast
+from ..calling import call_staged, for_each_record
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault
 from .levels import with_levels
 from .lock import left_behind
 from .method import AbstractTracker, Track
 
-# A direct call on so many samples, in scans so short, deals them out to all cores.
-_SHARED_OUT, _LONGEST_SHARED = 2**17, 2**9
+_MOST_SAMPLES = 2**26  # In one scan.
+_MOST_STATES = 2**29  # In one scan's trellis. More would not fit in most machines.
 
 
 class _Given(NamedTuple):
-    """What is known of each scan."""
+    """What is known of each scan, as arrays. All but `z` may be None."""
 
-    z: Array
-    amplitude: Array | None
-    weights: Array | None
-    variance: Array | None
+    z: Any
+    amplitude: Any
+    weights: Any
+    variance: Any
+
+    def spread(self, shape: tuple[int, ...]) -> "_Given":
+        """With a value for every sample, or for the variance one for every scan."""
+        z, amplitude, weights = for_each_record(self[:3], shape)
+        return _Given(z, amplitude, weights, for_each_record(self.variance, shape[:-1]))
 
 
 def track_phase(
@@ -70,6 +75,11 @@ def track_phase(
         raise TypeError(
             f"method must be a tracker, such as Viterbi(step_variance=0.1), not {method!r}"
         )
+    if z.shape[-1] > (most := min(_MOST_SAMPLES, _MOST_STATES // method.states())):
+        raise ValueError(
+            f"z has {z.shape[-1]:,} samples in a scan, and this tracker's limit is {most:,}: "
+            "cut it into parts, or stream it through Viterbi with a lag"
+        )
     noise = GaussianNoise() if noise is None else noise
     if not isinstance(noise, GaussianNoise):
         raise TypeError(f"noise must be GaussianNoise for a tracker, not {noise!r}")
@@ -80,28 +90,19 @@ def track_phase(
     require_broadcast("amplitude", amplitude, z.shape)
     require_broadcast("noise", noise, z.shape[:-1])
     weights = as_weights(weights, z.shape, method)
-    by_sample, batch = (z, amplitude, weights), z.shape[:-1]
-    if (
-        z.size < _SHARED_OUT
-        or z.shape[-1] > _LONGEST_SHARED
-        or not from_the_host(by_sample, noise, method)
-    ):
-        return _track(by_sample, noise.variance, method)
-    scans: tuple[Any, Any, Any] = flatten_on_host(by_sample, batch, z.shape[-1:])
-    given = _Given(*scans, flatten_on_host(noise.variance, batch, ()))
-    return jax.device_put(regroup(stage(_run, given, shared=method), 1, batch))
+    given = _Given(z, amplitude, weights, noise.variance)
+    # What is one number for every scan stays one number until it is inside the program.
+    common, varying = eqx.partition(given, lambda x: np.ndim(x) == 0)
+    return call_staged(_track, varying.spread(z.shape), (common, method), z.shape[:-1], method.cost)
 
 
 @compiled
-def _track(
-    by_sample: tuple[Parameter, Parameter | None, Parameter | None],
-    variance: Parameter | None,
-    method: AbstractTracker,
-) -> Track:
-    batch, length = by_sample[0].shape[:-1], by_sample[0].shape[-1:]
-    z, amplitude, weights = flatten(by_sample, batch, length)
-    given = _Given(z, amplitude, weights, flatten(variance, batch))
-    return regroup(flat_call(_run, given, method), 1, batch)
+def _track(varying: _Given, shared: tuple[_Given, AbstractTracker]) -> Track:
+    common, method = shared
+    given = eqx.combine(varying, common).spread(varying.z.shape)
+    if common.amplitude is not None:  # It is then checked and scaled once for each scan.
+        given = given._replace(amplitude=given.amplitude[:, :1])
+    return for_any_device(lambda given: _run(given, method), given)
 
 
 def _prepare(given: _Given) -> tuple[_Given, Array, Array]:
@@ -112,11 +113,12 @@ def _prepare(given: _Given) -> tuple[_Given, Array, Array]:
     level = jnp.ones_like(weights) if amplitude is None else amplitude
     present = ~jnp.isnan(z) & ~jnp.isnan(level) & (weights != 0)
     broken = present & (jnp.isinf(z) | jnp.isinf(level) | ~(weights > 0) | jnp.isinf(weights))
+    is_broken = jnp.any(broken)
     if variance is not None:
-        broken |= ~(variance > 0) | jnp.isinf(variance)
+        is_broken |= ~(variance > 0) | jnp.isinf(variance)
     present &= z != 0  # Noise is never exactly zero, so that is a mask.
     fault = first_fault(
-        (jnp.any(broken), Status.NOT_FINITE), (~jnp.any(present & (level != 0)), Status.NO_DATA)
+        (is_broken, Status.NOT_FINITE), (~jnp.any(present & (level != 0)), Status.NO_DATA)
     )
     usable = fault == Status.OK
 
@@ -128,7 +130,7 @@ def _prepare(given: _Given) -> tuple[_Given, Array, Array]:
         variance = (jnp.where(usable, variance, 1) / scale / scale).astype(dtype)
         variance = jnp.maximum(variance, jnp.finfo(dtype).eps ** 2)[None]
     if amplitude is not None:
-        amplitude = (safe(level) / scale).astype(dtype)
+        amplitude = safe((jnp.where(jnp.isfinite(level), level, 0) / scale).astype(dtype))
     return _Given(shrink(safe(z), scale), amplitude, safe(weights), variance), scale, fault
 
 

@@ -16,6 +16,7 @@ from ...models.checks import Parameter, parameter, require_integer, require_posi
 from ...models.noise import AbstractNoise, require_noise
 from ...models.scan_theory import predicted_mse
 from ...runtime.batching import regroup
+from ...runtime.compiling import compiled
 from ...runtime.tracing import own_settings
 from ..arguments import as_chunk, flatten, require_broadcast
 from .evidence import Scans, grid, log_ceiling, log_moves, log_shape
@@ -178,6 +179,9 @@ class Viterbi(AbstractTracker):
     def predicted_mse(self, snr_db: float, fading: bool) -> Array:
         return predicted_mse(self.levels, snr_db, fading=fading)
 
+    def states(self) -> int:
+        return self.levels
+
     def quantisation(self) -> float:
         # A sample must favour the next level by the cost of a move, so allow twice (38).
         return 2 * math.pi**2 / (3 * self.levels**2)
@@ -239,8 +243,7 @@ class Viterbi(AbstractTracker):
         return regroup(jnp.where(seen, self._phases(levels, flat.metrics.dtype), jnp.nan), 1, batch)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _update(
     method: Viterbi, state: ViterbiState, chunk: Parameter, given: Parameter | None
 ) -> tuple[ViterbiState, Array]:

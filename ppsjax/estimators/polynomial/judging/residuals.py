@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ....engines.linalg import block_sums, pad_to
 from ....models.numerics import abs2, channels, logarithm
 from ....models.sums import total, totals
-from ....runtime.staging import padded_length
+from ...calling import far_length
 from .baseband import Baseband
 from .covariance import significant
 
@@ -43,7 +43,7 @@ def _correlated(terms: Array) -> Array:
 
 def has_structure(error: Array, weights: Array) -> Array:
     """Whether its spectrogram is sparser than that of noise, as any other component makes it."""
-    frame = int(np.clip(2 ** round(math.log2(padded_length(len(error))) / 2), 8, 256))
+    frame = int(np.clip(math.isqrt(far_length(len(error)) // 2), 8, 256))
     frames = -(-len(error) // frame)
     blocks = pad_to(jnp.sqrt(weights) * error, frames * frame).reshape(frames, frame)
     mass = pad_to(weights, frames * frame).reshape(frames, frame).sum(-1, keepdims=True)

@@ -38,7 +38,10 @@ def _frequency_rate(
     rates = wrap(jnp.arange(size) / size) / spacing
     height = (jnp.abs(rates) <= _STEEPEST / length).astype(jnp.float32)
     for product, places in zip(products, bins):
-        gridded = jnp.zeros(size, product.dtype).at[places].add(jax.lax.stop_gradient(product))
+        terms = jax.lax.stop_gradient(product).astype(
+            jnp.complex64
+        )  # A GPU adds these in parallel.
+        gridded = jnp.zeros(size, terms.dtype).at[places].add(terms)
         height *= power_spectrum(gridded, size) / len(places)
 
     longest = max(map(len, lags))

@@ -71,7 +71,7 @@ class AbstractPeeling(AbstractMethod):
             return jnp.stack([turns(jnp.sum(z)), *found[::-1]])
 
         z = analytic(records.samples)
-        return Candidate(each(peel, z, most=2**14 // records.length))
+        return Candidate(each(peel, z, most=2**14 // records.length, growth=64))
 
 
 class HAF(AbstractPeeling):

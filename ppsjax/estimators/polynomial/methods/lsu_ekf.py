@@ -23,7 +23,7 @@ from ....models.checks import Parameter, parameter, require_integer, require_ran
 from ....models.noise import AbstractNoise, GaussianNoise
 from ....models.numerics import abs2, carrier, channels, residual, wrap
 from ....runtime.batching import choose, each, take
-from ....runtime.escalation import Widths, escalate
+from ....runtime.escalation import escalate
 from ...records import Records
 from ..judging.covariance import unit_information
 from ..refine import climb, demodulate, waveform
@@ -115,7 +115,7 @@ class LSUEKF(AbstractFilter):
 
         has_gaps = jnp.any(weights < 0.5, axis=-1)
         best = _Unwrapped(coeffs, jnp.zeros(len(z)))
-        best, _ = escalate(around_gaps, VARIANTS, (z, weights), best, has_gaps, Widths(16, 4096))
+        best, _ = escalate(around_gaps, VARIANTS, (z, weights), best, has_gaps, most=16, growth=128)
         return basis.shift(best.coeffs, to_start)
 
     def _start_as_given(self, initial: InitialState, scale: Array) -> tuple[Array, Array]:

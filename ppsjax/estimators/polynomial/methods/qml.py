@@ -69,7 +69,7 @@ class QML(AbstractMethod):
             return candidates[jnp.argmax(likelihoods)]
 
         z = unit_power(analytic(records.samples))
-        return Candidate(each(one_record, z, most=2**11 // length, widest=2**17 // length))
+        return Candidate(each(one_record, z, most=2**11 // length, growth=128))
 
 
 def _frame_centres(length: int) -> np.ndarray:

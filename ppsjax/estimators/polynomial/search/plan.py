@@ -13,7 +13,7 @@ from ....engines.peak import analytic, band_passed, tone_frequency
 from ....models.aliasing import phase_of, reduce_coeffs
 from ....models.numerics import abs2
 from ....runtime.batching import choose, in_pieces
-from ....runtime.escalation import Widths, escalate
+from ....runtime.escalation import escalate
 from ...records import Records
 from ...status import Status
 from ..judging.candidates import Judged, judge, unjudged
@@ -25,6 +25,7 @@ _LONG = 512  # From this length, searches that add samples coherently go before 
 _AGREEMENT = 1.0  # Scores this close belong to one peak.
 _OFFSET_SHARE = 0.2  # A mean with this share of the other power would mislead the searches.
 _OFFSET_LOG_ODDS = 12.0  # Noise alone gives such a mean once in 100,000 records.
+_DECHIRP_GROWTH, _DEEP_GROWTH = 64, 256  # Their working memory, over that of the samples.
 
 
 class Stage(NamedTuple):
@@ -154,10 +155,10 @@ def search_deeply(
         return winner._replace(competitor_log_odds=log_odds), settled
 
     length = data.z.shape[-1]
-    widths = Widths(min(8, 2**13 // length), min(4096, 2**18 // length))
+    most = min(8, 2**13 // length)
     # What is no more than noise has no neighbours to weigh.
     first = (~best.found & (stages[0].search == "again")).astype(jnp.int32)
-    return escalate(attempt, len(stages), data, best, pending, widths, first)[0]
+    return escalate(attempt, len(stages), data, best, pending, most, _DEEP_GROWTH, first)[0]
 
 
 def _is_slip(difference: Array, data: Searched) -> Array:
@@ -177,7 +178,7 @@ def search_slow(records: Records, order: int) -> Float[Array, "batch terms"]:
     if order < 2:
         return search_quickly(data, goal).coeffs
     if order == 2 and length <= dechirp.LONGEST:  # One stage needs no judge.
-        return in_pieces(windows.dechirped, data, 2**12 // length, widest=2**19 // length)
+        return in_pieces(windows.dechirped, data, 2**12 // length, _DECHIRP_GROWTH)
     stages = [Stage("dechirp")] if order == 2 else _slow_stages(order, length)
     nothing = unjudged(jnp.zeros((size, order + 1)))
     pending = records.fault == Status.OK

@@ -28,7 +28,7 @@ def unwrap(
         integers, costs = k_best(phases @ tables.rows.T, tables.steps, tables.variances, survivors)
         return polynomial_of(tables, phases, integers[:, :keep]), costs[:, :keep]
 
-    return in_pieces(search, jax.lax.stop_gradient(z), 512 // survivors)
+    return in_pieces(search, jax.lax.stop_gradient(z), 512 // survivors, growth=2 * survivors)
 
 
 def unwrap_weighted(
@@ -50,7 +50,9 @@ def unwrap_weighted(
     covariance = (rows / trust[:, None].astype(jnp.float32)) @ rows.T
     # One at a time on a CPU: given a batch, LAPACK waits on the pool that it runs in, and with
     # several devices every thread can end up waiting.
-    factor = in_pieces(lambda c: jnp.linalg.cholesky(c, symmetrize_input=False), covariance, 1)
+    factor = in_pieces(
+        lambda c: jnp.linalg.cholesky(c, symmetrize_input=False), covariance, 1, growth=2
+    )
     steps, variances = unit_factor(factor)
     # A missing sample gets an arbitrary phase that is no polynomial, so that it draws no fit.
     phases = jnp.where(weights > 0, turns(z), jnp.sin(jnp.arange(z.shape[-1]) ** 2.0) / 2)

@@ -20,7 +20,6 @@ from ....models.sums import totals
 from ....runtime.batching import flat_call, in_pieces, regroup
 from ....runtime.compiling import compiled
 from ....runtime.scanning import LANES
-from ....runtime.tracing import own_settings
 from ...arguments import as_chunk, as_parameters, as_samples, flatten, require_broadcast
 from ...records import Records, prepare, scaled_chunk
 from ..judging.baseband import baseband
@@ -215,8 +214,7 @@ def _init(
     return regroup(flat_call(start, inputs, method), 1, batch)
 
 
-@eqx.filter_jit
-@own_settings
+@compiled
 def _update(method: AbstractFilter, state: FilterState, y: Parameter) -> tuple[FilterState, Trace]:
     def advance(streams: tuple[FilterState, Array]) -> tuple[FilterState, Trace]:
         state, y = streams

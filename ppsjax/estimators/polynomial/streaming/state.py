@@ -120,6 +120,8 @@ class FilterState(eqx.Module):
     def _best(self) -> Lanes:
         """The likeliest hypothesis of each record."""
         axis = self.scale.ndim
+        if self.lanes.log_likelihood.shape[-1] == 1:  # Or XLA would fold an index for each record.
+            return jax.tree.map(lambda leaf: leaf.squeeze(axis), self.lanes)
         winner = jnp.argmax(self.lanes.log_likelihood, axis=-1)
 
         def chosen(leaf: Array) -> Array:
