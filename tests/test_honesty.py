@@ -1,10 +1,13 @@
 """Answers that were once wrong, and given with confidence."""
 
 import dataclasses
+import json
 import shutil
+import types
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import own_method
 import pandas as pd
@@ -40,6 +43,7 @@ def test_a_stream_on_a_twin_is_not_ok():
     assert ok.mean() > 0.6 and wrong[ok].mean() <= 0.01
 
 
+@pytest.mark.heavy
 def test_a_near_source_gives_the_chirp_in_the_band():
     positions = 0.03 * np.arange(32)
     source = 0.7 * np.array([np.sin(np.radians(20)), np.cos(np.radians(20))])
@@ -76,14 +80,52 @@ def test_a_changed_capture_is_refused(tmp_path):
     assert pps.load_results(tmp_path).rows[0]["method"] == "=mine"
 
 
-def test_a_folder_of_the_first_release_with_a_users_method_resumes(tmp_path):
+def test_a_folder_of_the_first_release_with_a_users_method_is_shown(tmp_path):
     folder = shutil.copytree(FIXTURES / "folder-v1-own", tmp_path / "old")
     stored = pps.load_results(folder).rows[-1]
-    with pytest.warns(UserWarning, match="0.1.0"):
+    with pytest.warns(UserWarning, match="0.1.0"):  # One of its trials now has another status.
         resumed = quietly(own_method.study([0.0]), folder).rows[-1]
     assert stored["method"] == "=mine" and resumed["mse"] == pytest.approx(stored["mse"])
 
 
+SETTINGS = types.ModuleType("settings")  # No reading of source or bytecode would follow this.
+
+
+@jax.jit
+def nudged(frequency):
+    return frequency + SETTINGS.bias
+
+
+def reads_a_global(y, order):
+    return jnp.stack([0.0, nudged(jnp.angle(jnp.vdot(y[:-1], y[1:])) / (2 * np.pi))])
+
+
+def test_a_changed_global_is_seen_and_no_stored_trial_is_touched(tmp_path):
+    study = pps.Study(pps.Chirps(1, 16), {"mine": reads_a_global}, {"snr_db": [30]}, trials=20)
+    SETTINGS.bias = 0.0
+    first = quietly(study, tmp_path).rows[-1]
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    SETTINGS.bias = 1e-4
+    assert quietly(study).rows[-1]["bias"] == pytest.approx(first["bias"] + 1e-4)
+    for trials in (20, 40):
+        with pytest.raises(ValueError, match="'mine' no longer gives the stored results"):
+            quietly(dataclasses.replace(study, trials=trials), tmp_path)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+
+def test_trials_that_an_earlier_release_gave_otherwise_are_shown_but_not_added_to(tmp_path):
+    folder = shutil.copytree(FIXTURES / "folder-v1", tmp_path / "old")
+    chunk = folder / "chunks" / "0-0-0-20.json"
+    chunk.write_text(chunk.read_text().replace("[9.344844328719311]", "[9.5]"))
+    stored = sum(json.loads(x.read_text())["sums"]["squares"][0] for x in folder.glob("*/0-0-*"))
+    with pytest.warns(UserWarning, match="run by ppsjax 0.1.0"):
+        assert quietly(folder / "study.toml", folder).rows[0]["mse"] == pytest.approx(stored / 40)
+        with pytest.raises(ValueError, match="To run more trials"):
+            quietly(pps.load_study(folder / "study.toml", trials=60), folder)
+    assert len(list(folder.glob("chunks/*"))) == 4
+
+
+@pytest.mark.heavy
 def test_a_trace_changes_no_score():
     study = pps.load_study("impulsive-wandering", trials=8)
     method = next(m for m in study.methods.values() if isinstance(m, pps.PUKF))

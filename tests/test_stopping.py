@@ -10,7 +10,7 @@ import pytest
 from plain import exact_crb
 
 import ppsjax as pps
-from ppsjax.sweep import ledger
+from ppsjax.sweep import ledger, store
 from ppsjax.sweep.outliers import OutlierCurve
 from ppsjax.sweep.statistics import Totals
 from ppsjax.sweep.thresholds import _located
@@ -66,11 +66,12 @@ def test_the_interval_holds_on_a_curve_of_another_shape():
 def test_stored_probes_are_reused_and_a_damaged_one_is_run_again(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED, tmp_path / "old")
     stored = pps.load_results(folder).rows
-    next(folder.glob("probes/*")).write_text("{")
+    (folder / "probes/0-0-256-512_-0.25.json").write_text("{")
     launched, compute = [], ledger.compute
     monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
     rows = pps.run_study(folder / "study.toml", folder, progress=False).rows
-    assert len(launched) == 1
+    series = store.stored_jobs(folder)
+    assert len(launched) == len(series) + 1, "one chunk of each series is checked"
     for row, old in zip(rows, stored, strict=True):
         assert (row["trials"], row["stopped"]) == (old["trials"], old["stopped"])
         assert row["mse_high"] == pytest.approx(old["mse_high"], rel=1e-7)
@@ -109,5 +110,3 @@ def test_the_command_line(command):
 def test_32_bit_trials_reach_the_bound_until_rounding_shows():
     low, high = frequency_rows(TONE, grid={"snr_db": [10, 150]}, trials=2000, float32=True)
     assert low["mse_over_crb"] == pytest.approx(1, abs=0.1) and high["mse_over_crb"] > 10
-    with pytest.raises(ValueError, match="float32"):
-        frequency_rows(TONE, methods={"all": pps.MaximumLikelihood()}, float32=True)

@@ -94,7 +94,7 @@ def test_a_stored_folder_of_format_1_opens_and_is_reused(tmp_path, monkeypatch):
     np.testing.assert_allclose(table(quietly(SPEC)), table(stored), rtol=1e-7)
     monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
     more = quietly(pps.load_study(SPEC, trials=60), folder)
-    assert launched == [(40, 60)] * 2
+    assert launched == [(0, 20)] * 2 + [(40, 60)] * 2, "one old chunk of each is checked"
     np.testing.assert_allclose(
         table(more), table(quietly(pps.load_study(SPEC, trials=60))), rtol=1e-9
     )
@@ -231,8 +231,8 @@ def test_a_users_own_model():
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_studies_load_and_survive_a_round_trip(name, tmp_path):
     study = pps.load_study(name)
-    with store.claim(tmp_path, describe(study)):
-        assert describe(pps.load_study(tmp_path / "study.toml")) == describe(study)
+    store.adopt(tmp_path, describe(study))
+    assert describe(pps.load_study(tmp_path / "study.toml")) == describe(study)
     case = study.case(study.points()[-1], list(study.methods)[-1])
     assert jax.eval_shape(case.trials, np.arange(2)).y.shape[-1] == study.signal.samples
 

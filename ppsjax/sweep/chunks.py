@@ -1,8 +1,9 @@
 """One chunk of trials: drawn once, given to each method, and reduced to sums."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,16 @@ from jaxtyping import Array, PyTree
 
 from ..estimators.messages import MESSAGES
 from ..estimators.status import Status
-from ..runtime.batching import take
-from ..runtime.compiling import compiled
+from ..runtime.batching import take, width_for
+from ..runtime.compiling import compiled, program_for
+from ..runtime.devices import power_of_two, room
 from ..runtime.precision import in_float32
+from ..runtime.staging import Limit, joined, within_memory
+from ..runtime.tracing import EDITION
 from .scenarios import Score, Trial
 from .study import Case
 
 Sums = dict[str, Any]
-_BYTES_PER_SAMPLE = 400  # A generous figure for a method's working memory.
 # Samples in a chunk on a CPU. Fewer do not repay the call, and more only take memory.
 _LEAST_SAMPLES, _MOST_SAMPLES = 2**16, 2**19
 _SHARES = 16  # Of a point's trials, so that every core has work.
@@ -29,19 +32,16 @@ _BOUND_TRIALS = 64
 
 
 def chunk_size(case: Case, trials: int) -> int:
-    """For about so many trials: a power of two, as large as a quarter of each device's memory
-    allows. A CPU has no such figure, and gains nothing from wide batches."""
-    devices = jax.local_devices()
-    values = eqx.filter_eval_shape(_drawn, _data_of(case), np.zeros(1, int), ()).y.size
-    if memory := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        most = len(devices) * min(memory / 4 / (_BYTES_PER_SAMPLE * values), 2**16)
-    else:
-        most = np.clip(trials * values / _SHARES, _LEAST_SAMPLES, _MOST_SAMPLES) / values
-    return 1 << max(int(most), 1).bit_length() - 1
-
-
-def _data_of(case: Case) -> Case:
-    return dataclasses.replace(case, told=None, method=None)
+    """A first guess, for so many trials. An accelerator takes them in as few equal chunks as it has
+    room for. A CPU gains nothing from wide batches, and takes a power of two."""
+    with _precision_of(case):
+        y = eqx.filter_eval_shape(_drawn, case.without_method(), np.zeros(1, int), ()).y
+    samples = np.clip(trials * y.size / _SHARES, _LEAST_SAMPLES, _MOST_SAMPLES)
+    most = width_for(y, power_of_two(samples / y.size))
+    if not room():
+        return most
+    chunks = math.ceil(trials / (most * jax.local_device_count()))
+    return math.ceil(trials / chunks)
 
 
 def _shared_out(
@@ -66,36 +66,70 @@ def _drawn(case: Case, numbers: Array, devices: tuple) -> Trial:
     return _shared_out(Case.trials, case, numbers, devices)
 
 
-@compiled
-def scores(case: Case, trials: Trial, devices: tuple) -> Score:
-    """One method's errors in some trials."""
+def _scored(case: Case, trials: Trial, devices: tuple) -> Score:
     return _shared_out(lambda c, some: c.scenario.score(c.run(some), some), case, trials, devices)
 
 
-@contextlib.contextmanager
-def _chunk(case: Case, start: int, stop: int, size: int) -> Iterator[tuple[Trial, tuple]]:
-    """In the case's precision: its trials, of which the last fills the chunk, and their devices."""
+scores = compiled(_scored)  # One method's errors in some trials.
+
+
+def _precision_of(case: Case) -> contextlib.AbstractContextManager:
+    return in_float32() if case.float32 else jax.enable_x64(True)
+
+
+def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
+    """At least `size` trials, and their devices. Any that are not wanted are ordinary ones too."""
     count = jax.local_device_count()
     devices = tuple(jax.local_devices()) if count > 1 else ()
-    numbers = np.minimum(start + np.arange(-(-size // count) * count), stop - 1)
-    with in_float32() if case.float32 else jax.enable_x64(True):
-        yield _drawn(_data_of(case), numbers, devices), devices
+    return _drawn(
+        case.without_method(), start + np.arange(-(-size // count) * count), devices
+    ), devices
 
 
-def prepare(case: Case, size: int, compiles: bool) -> None:
+def check(case: Case) -> None:
     """Raise if the method refuses the case."""
-    with _chunk(case, 0, 1, size) as (trials, devices):
-        if compiles:
-            scores(case, trials, devices, runs=False)
-        else:
-            eqx.filter_eval_shape(scores, case, trials, devices)
+    with _precision_of(case):
+        eqx.filter_eval_shape(lambda: scores(case, *_chunk(case, 0, 1)))
+
+
+def fitting_size(case: Case, size: int) -> int:
+    """Compile the case for chunks of this `size`, or for smaller ones if the compiled program needs
+    more memory than is free. Raises if the method refuses the case."""
+
+    def compile_for(size: int) -> int:
+        program_for(_scored, (case, *_chunk(case, 0, size)))
+        return size
+
+    with _precision_of(case):
+        return within_memory(compile_for, Limit(size))
+
+
+def shape_of(case: Case) -> Hashable:
+    """Cases of one shape share their compiled code."""
+    leaves, structure = jax.tree.flatten(case)
+    return structure, *(x.shape if eqx.is_array(x) else x for x in leaves)
+
+
+@functools.lru_cache
+def _limit(shapes: Hashable, size: int) -> Limit:
+    """Once a chunk has run out of memory, later ones are run in parts from the start."""
+    return Limit(size)
 
 
 def compute(cases: Sequence[Case], start: int, stop: int, size: int) -> list[Sums]:
     """Each method's sums over trials `start` to `stop` of one point, as plain numbers."""
-    with _chunk(cases[0], start, stop, size) as (trials, devices):
+
+    def part(first: int, width: int) -> list[Score]:
+        trials, devices = _chunk(cases[0], first, width)
         found = [scores(case, trials, devices) for case in cases]
-    return [_sums(take(jax.device_get(one), slice(stop - start)), start) for one in found]
+        return take(jax.device_get(found), slice(width))
+
+    def in_parts(width: int) -> list[Score]:
+        return joined([part(first, width) for first in range(start, stop, width)], stop - start)
+
+    with _precision_of(cases[0]):
+        found = within_memory(in_parts, _limit(tuple(map(shape_of, cases)), size))
+    return [_sums(one, start) for one in found]
 
 
 def _sums(score: Score, start: int) -> Sums:
@@ -118,13 +152,27 @@ def _sums(score: Score, start: int) -> Sums:
     return {name: value.tolist() for name, value in sums.items()}
 
 
+def agree(stored: Sums, found: Sums, tolerance: float) -> bool:
+    """Whether the same trials gave the same sums, to this share of their errors' size."""
+    statuses = (np.trim_zeros(sums["statuses"], "b") for sums in (stored, found))
+    if not np.array_equal(*statuses) or stored["outliers"] != found["outliers"]:
+        return False
+    sum_of_sizes = np.sqrt(sum(found["statuses"]) * np.array(found["squares"]))
+    return (
+        np.allclose(stored["errors"], found["errors"], 0, tolerance * sum_of_sizes)
+        and np.allclose(stored["squares"], found["squares"], tolerance, 0)
+        and np.allclose(stored["inlier_squares"], found["inlier_squares"], tolerance, 0)
+    )
+
+
 def mean_bound(case: Case) -> np.ndarray:
     """The Cramér-Rao bound of each parameter, averaged over the first trials' signals."""
     with jax.enable_x64(True):
-        return np.asarray(_mean_bound(_data_of(case)))
+        return np.asarray(_mean_bound(case.without_method()))
 
 
 @compiled
 def _mean_bound(case: Case) -> Array:
     trials = case.trials(jnp.arange(_BOUND_TRIALS))
-    return jax.lax.map(lambda trial: case.scenario.bound(trial, case.noise), trials).mean(axis=0)
+    with EDITION(case.edition):
+        return jax.lax.map(lambda trial: case.scenario.bound(trial, case.noise), trials).mean(0)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ..runtime.devices import room, share_the_card
 from .chunks import Sums, compute
 from .store import Job
 from .study import Case, StudyError
@@ -13,8 +14,10 @@ from .study import Case, StudyError
 Task = tuple[list[Job], list[Case], int]  # With the size of chunk that it is compiled for.
 
 
-def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[list[Job], list[Sums]]]:
-    """Results as they come. Dask runs the chunks of a lost worker again elsewhere."""
+@contextlib.contextmanager
+def connected(cluster: Any) -> Iterator[Any]:
+    """A Dask client, from itself or its scheduler's address. Its workers, present and future, leave
+    a GPU's memory to one another."""
     try:
         import distributed
     except ImportError:
@@ -34,14 +37,35 @@ def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[list[Job],
                 "start one with `dask worker ADDRESS`",
                 stacklevel=3,
             )
-        waiting = iter(tasks)
-        jobs: dict[Any, list[Job]] = {}
-        finished = distributed.as_completed(loop=client.loop)
-        stack.callback(lambda: client.cancel(list(jobs)))
+
+        class SharedCard(distributed.WorkerPlugin):
+            name, idempotent = "ppsjax-shared-card", True
+
+            def setup(self, worker: Any) -> None:
+                share_the_card()
+
+        share_the_card()
+        client.register_plugin(SharedCard())
+        yield client
+
+
+def room_of_workers(client: Any) -> int | None:
+    """The least `devices.room` among them, or None if there are none yet."""
+    return min(client.run(room).values(), default=None)
+
+
+def on_cluster(tasks: Iterable[Task], client: Any) -> Iterator[tuple[list[Job], list[Sums]]]:
+    """Results as they come. Dask runs the chunks of a lost worker again elsewhere."""
+    import distributed
+
+    waiting = iter(tasks)
+    jobs: dict[Any, list[Job]] = {}
+    finished = distributed.as_completed(loop=client.loop)
+    try:
         while True:
             # Keep every worker fed, without flooding the scheduler with a long study.
-            room = 4 * max(2, sum(client.nthreads().values())) - len(jobs)
-            for same, cases, size in itertools.islice(waiting, max(room, 0)):
+            places = 4 * max(2, sum(client.nthreads().values())) - len(jobs)
+            for same, cases, size in itertools.islice(waiting, max(places, 0)):
                 future = client.submit(
                     compute, cases, same[0].start, same[0].stop, size, pure=False, retries=2
                 )
@@ -51,3 +75,5 @@ def on_cluster(tasks: Iterable[Task], cluster: Any) -> Iterator[tuple[list[Job],
                 return
             future = next(finished)
             yield jobs.pop(future), future.result()
+    finally:
+        client.cancel(list(jobs))

@@ -1,4 +1,4 @@
-"""Every method on a typical problem, as a function of its samples."""
+"""Every method on a typical problem, as a function of its samples, and three typical sweeps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 import ppsjax as pps
+
+from ..runtime.devices import power_of_two, room
 
 # Those of the papers on the parallel UKF and on the array.
 PAPER_CHIRP = np.array([np.pi / 2, 0.1, 1.25e-3]) / (2 * np.pi)
@@ -31,6 +33,24 @@ NAMES = (
     "track_image",
     "track_frequency",
 )
+SWEEPS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "A sweep of the default": (pps.Chirps(3, 199), {"default": None}),
+    "A sweep of LSUEKF": (pps.Chirps(3, 199), {"LSUEKF": pps.LSUEKF()}),
+    "A sweep of Viterbi": (
+        pps.PhaseScans(100),
+        {"Viterbi": pps.Viterbi(levels=15, step_variance=np.array(0.1))},
+    ),
+}
+_FILLS_A_CPU, _FILLS_A_CARD = 2**19, 2**23  # Samples.
+
+
+def filling(name: str) -> int:
+    """Enough trials to show the default device's throughput, in about a second."""
+    samples = (_FILLS_A_CARD if room() else _FILLS_A_CPU) * jax.local_device_count()
+    if name in SWEEPS:
+        return 16 * power_of_two(samples / SWEEPS[name][0].samples)
+    work = 32 if name in ("decompose", "JointSmoother") else 1  # For a sample, beside the others.
+    return power_of_two(samples / (work * jax.eval_shape(lambda: case(name, 1)[1]).size))
 
 
 def case(name: str, trials: int, seed: int = 0, stretch: int = 1) -> tuple[Callable, jax.Array]:

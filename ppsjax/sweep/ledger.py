@@ -8,21 +8,24 @@ import contextlib
 import functools
 import heapq
 import itertools
+import math
 import os
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 
 from ..models.checks import require_integer
+from ..runtime.devices import room
 from ..runtime.progress import Bar, progress_bar
 from ..runtime.threads import cores, in_order, thread_pool
+from ..runtime.tracing import ROOM
 from . import store
-from .chunks import Sums, chunk_size, compute, prepare
-from .cluster import Task, on_cluster
+from .chunks import Sums, agree, check, chunk_size, compute, fitting_size, shape_of
+from .cluster import Task, connected, on_cluster, room_of_workers
 from .scenarios import CustomSignals
 from .spec import describe
 from .statistics import Totals
@@ -30,57 +33,107 @@ from .store import Job, Series
 from .study import Case, Study, StudyError
 
 _MOST_THREADS = 64  # Each holds a chunk.
+# Of the errors, by whether they are in float32. More than rounding, and less than any figure shows.
+_REPEATABLE = {False: 1e-4, True: 1e-2}
+_FEWEST_TRIALS, _STEP = 256, 16  # Chunks are made for 256, 4,096, 65,536 … trials.
 
 
 class Ledger:
     """`totals` has each series' sums so far."""
 
-    def __init__(self, study: Study, folder: Path | None, cluster: Any) -> None:
-        self.study, self.folder, self.cluster = study, folder, cluster
+    def __init__(self, study: Study, folder: Path | None, client: Any, chunk: int | None) -> None:
+        self.study, self.folder, self.client, self.chunk = study, folder, client, chunk
         self.labels, self.points = list(study.methods), study.points()
         self.totals: dict[Series, Totals] = collections.defaultdict(Totals)
         self.case = functools.cache(self._case)
-        self.sizes: dict[tuple[int, int], int] = {}
         self.stored: dict[Series, list[Job]] = {}
         self.bar = Bar()
+        self.planned = 0  # The trials that every series will want, if that is known.
+        self._refusal: StudyError | None = None  # Why no trial may be added.
+        self._room = None if client is None else room_of_workers(client)
+        self._sizes: dict[tuple[Hashable, int], int] = {}
         self._early: dict[tuple[Series, int], tuple[int, Sums]] = {}
 
     def _case(self, series: Series) -> Case:
         probe = {} if series.probe_db is None else {"snr_db": series.probe_db}
         return self.study.case(self.points[series.point] | probe, self.labels[series.method])
 
-    def prepare(self, pool: Executor, chunk: int | None, trials: int) -> None:
-        """Choose each case's size of chunk, for about so many trials. Each new shape is compiled
-        here, so that a setting which a method refuses is an error before any work starts."""
-        by_shape: dict[Any, list[Series]] = collections.defaultdict(list)
-        for point, method in itertools.product(range(len(self.points)), range(len(self.labels))):
-            leaves, structure = jax.tree.flatten(self.case(Series(point, method)))
-            shape = (structure, *(x.shape if eqx.is_array(x) else x for x in leaves))
-            by_shape[shape].append(Series(point, method))
+    def prepare(self, pool: Executor, planned: int) -> None:
+        """Compile each new shape, so that a setting which a method refuses is an error before any
+        work starts."""
+        self.pool, self.planned = pool, planned
+        pairs = itertools.product(range(len(self.points)), range(len(self.labels)))
+        unlike = {shape_of(self.case(Series(*pair))): Series(*pair) for pair in [*pairs][::-1]}
 
-        def one(alike: list[Series]) -> None:
-            case, (point, method, _) = self.case(alike[0]), alike[0]
+        def one(series: Series) -> None:
             try:
-                with jax.enable_x64(True):
-                    size = min(chunk or chunk_size(case, trials), self.study.trials)
-                prepare(case, size, compiles=self.cluster is None)
+                self._size(series, 0)
             except (TypeError, ValueError) as error:
-                place = f"method {self.labels[method]!r} at {self.points[point]}"
+                place = f"method {self.labels[series.method]!r} at {self.points[series.point]}"
                 raise StudyError(f"{place}: {error}") from error
-            self.sizes |= {series[:2]: size for series in alike}
 
-        self.pool = pool
-        collections.deque(in_order(pool, one, by_shape.values(), ahead=1), maxlen=0)
+        collections.deque(in_order(pool, one, sorted(unlike.values()), ahead=1), maxlen=0)
+
+    def _size(self, series: Series, missing: int) -> int:
+        """The size of its chunks. With no plan it grows with the trials that are `missing`, in long
+        steps, since each size is compiled."""
+        steps = int(math.log(max(missing / _FEWEST_TRIALS, 1), _STEP))
+        wanted = self.planned or _FEWEST_TRIALS * _STEP**steps
+        case = self.case(series)
+        key = shape_of(case), self.chunk or wanted
+        if key not in self._sizes:
+            with ROOM(self._room):
+                size = min(self.chunk or chunk_size(case, wanted), self.study.trials)
+            if self.client is None:
+                size = fitting_size(case, size)
+            else:
+                check(case)
+            self._sizes[key] = size
+        return self._sizes[key]
+
+    def resume(self, folder: Path) -> None:
+        """Take up the stored trials. If the code may have changed, some are repeated to see."""
+        self.stored, versions = store.stored_jobs(folder), store.stored_versions(folder)
+        is_same = store.present_versions().items() <= versions.items()
+        changed = (
+            self._first_changed(folder) if self.study.has_users_code() or not is_same else None
+        )
+        if changed is None:
+            return store.adopt(folder, describe(self.study))
+        release = versions.get("ppsjax", "of an unknown version")
+        what = f"method {self.labels[changed.method]!r} no longer gives the stored results"
+        remedy = "choose another folder, or delete that one"
+        if release == store.present_versions()["ppsjax"] and self.study.has_users_code():
+            cause = "your own code, or a value that it captures or reads, has changed"
+            raise StudyError(f"{folder} holds a different study ({what}: {cause}): {remedy}")
+        message = f"{folder} was run by ppsjax {release} with JAX {versions.get('jax')}, and {what}"
+        self._refusal = StudyError(f"{message}. To run more trials, {remedy}")
+        warnings.warn(f"{message}. They are kept as they are", stacklevel=2)
+
+    def _first_changed(self, folder: Path) -> Series | None:
+        """Repeat one stored chunk of each series."""
+        witnesses: dict[Job, Sums] = {}
+        for jobs in self.stored.values():
+            loaded = ((job, store.load_chunk(folder, job)) for job in jobs)
+            witnesses.update(itertools.islice(((job, sums) for job, sums in loaded if sums), 1))
+        tasks = (([job], [self.case(job.series)], self._size(job.series, 0)) for job in witnesses)
+        for (job,), (sums,) in self._results(tasks):
+            if not agree(witnesses[job], sums, _REPEATABLE[self.study.float32]):
+                return job.series
+        return None
+
+    def _results(self, tasks: Iterator[Task]) -> Iterator[tuple[list[Job], list[Sums]]]:
+        if self.client is None:
+            return in_order(self.pool, _run_here, tasks, ahead=2 * _threads(self.study))
+        return on_cluster(tasks, self.client)
 
     def run(self, wanted: dict[Series, int]) -> None:
         """Bring each series up to so many trials."""
         self.bar.expect(sum(count - self.totals[series].trials for series, count in wanted.items()))
         tasks = self._tasks(wanted)
-        if self.cluster is None:
-            results = in_order(self.pool, _run_here, tasks, ahead=2 * _threads(self.study))
-        else:
-            results = on_cluster(tasks, self.cluster)
-        for jobs, all_sums in results:
+        if self._refusal and next(tasks, None):
+            raise self._refusal
+        for jobs, all_sums in self._results(tasks):
             for job, sums in zip(jobs, all_sums):
                 if self.folder is not None:
                     store.save_chunk(self.folder, job, sums)
@@ -92,9 +145,9 @@ class Ledger:
         while early := self._early.pop((job.series, self.totals[job.series].trials), None):
             self.totals[job.series] = self.totals[job.series].plus(*early)
 
-    def _missing(self, series: Series, count: int) -> Iterator[Job]:
+    def _missing(self, series: Series, count: int, size: int) -> Iterator[Job]:
         """The chunks that fill the gaps between those that are stored, which are added."""
-        reached, size = self.totals[series].trials, self.sizes[series[:2]]
+        reached = self.totals[series].trials
         for stored in [*self.stored.get(series, ()), Job(series, count, count)]:
             if stored.start < reached or stored.stop > count:
                 continue
@@ -111,20 +164,21 @@ class Ledger:
         """Methods that lack the same trials of a point share one draw of them."""
         by_point = collections.defaultdict(list)
         for series, count in wanted.items():
-            by_point[series.point, series.probe_db].append(self._missing(series, count))
+            size = self._size(series, count - self.totals[series].trials)
+            by_point[series.point, series.probe_db, size].append(self._missing(series, count, size))
         trials_of: Callable[[Job], tuple] = lambda job: job[1:]  # noqa: E731
-        for missing in by_point.values():
+        for (*_, size), missing in by_point.items():
             for _, same in itertools.groupby(heapq.merge(*missing, key=trials_of), trials_of):
                 jobs = list(same)
-                yield jobs, [self.case(job.series) for job in jobs], self.sizes[jobs[0].series[:2]]
+                yield jobs, [self.case(job.series) for job in jobs], size
 
 
 def _threads(study: Study) -> int:
     """On a CPU, LAPACK on a batch waits for XLA's own threads, so programs that call it side by
     side can wait for ever. Only this package's methods are known not to."""
-    if jax.default_backend() != "cpu":
+    if room():
         return 2  # One chunk runs while another is fetched.
-    is_ours = not study.captured() and not isinstance(study.signal, CustomSignals)
+    is_ours = not study.has_users_code() and not isinstance(study.signal, CustomSignals)
     return min(cores(), _MOST_THREADS) if is_ours and jax.local_device_count() == 1 else 1
 
 
@@ -142,14 +196,18 @@ def opened(
     progress: bool,
     trials: int,
 ) -> Iterator[Ledger]:
-    """A ledger that holds the study's folder. Most series will want about so many `trials`."""
+    """A ledger that holds the study's folder. Each series will want so many `trials`, if known."""
     if chunk is not None:
         require_integer("chunk", chunk, 1)
-    ledger = Ledger(study, None if out is None else Path(out), cluster)
+    if out is not None:
+        store.require_same(Path(out), describe(study))  # Before the wait for compiling.
+    study.reread_code()
     with contextlib.ExitStack() as stack:
-        ledger.prepare(stack.enter_context(thread_pool(_threads(study))), chunk, trials)
+        client = None if cluster is None else stack.enter_context(connected(cluster))
+        ledger = Ledger(study, None if out is None else Path(out), client, chunk)
+        ledger.prepare(stack.enter_context(thread_pool(_threads(study))), trials)
         if ledger.folder is not None:
-            stack.enter_context(store.claim(ledger.folder, describe(study), study.captured()))
-            ledger.stored = store.stored_jobs(ledger.folder)
+            stack.enter_context(store.claim(ledger.folder, describe(study)))
+            ledger.resume(ledger.folder)
         ledger.bar = stack.enter_context(progress_bar("trials", 0, progress))
         yield ledger

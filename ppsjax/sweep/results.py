@@ -1,7 +1,6 @@
 """The results of a study, in memory and as CSV."""
 
 import csv
-import io
 import itertools
 import os
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..estimators.digits import aligned
 from ..estimators.messages import MESSAGES
-from ..io.spreadsheet import as_cell, from_cell
+from ..io.spreadsheet import as_cell, csv_line, from_cell
 from ..io.writing import Writer
 from .outliers import THRESHOLD_RATE
 from .statistics import trials_in
@@ -95,11 +94,8 @@ class Results:
 
 def save_table(path: Path, rows: list[dict[str, Any]]) -> None:
     """Write rows as CSV."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: as_cell(value) for key, value in row.items()} for row in rows)
-    Writer().write(path, text.getvalue().encode())
+    lines = [csv_line(rows[0]), *(csv_line(as_cell(row.get(k)) for k in rows[0]) for row in rows)]
+    Writer().write(path, "".join(lines).encode())
 
 
 def _value(text: str) -> Any:

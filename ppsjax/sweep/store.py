@@ -8,7 +8,6 @@ import platform
 import re
 import sys
 import tomllib
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -60,7 +59,8 @@ def read_spec(folder: Path) -> dict[str, Any]:
     return spec
 
 
-def _require_same(folder: Path, spec: dict[str, Any]) -> None:
+def require_same(folder: Path, spec: dict[str, Any]) -> None:
+    """Raise unless the folder is new, or holds this study."""
     if not (folder / "study.toml").exists():
         if any((folder / name).exists() for name in _WRITTEN):
             raise StudyError(f"{folder} holds results of an unknown study: choose another folder")
@@ -78,26 +78,24 @@ def _require_same(folder: Path, spec: dict[str, Any]) -> None:
         )
 
 
-def _require_same_code(folder: Path, captured: str) -> None:
-    if not any(folder.glob("*/[0-9]*.json")):
-        return
-    try:
-        stored = json.loads((folder / "versions.json").read_text())
-    except FileNotFoundError:
-        return
-    if stored.get("captured", captured) != captured:
-        raise StudyError(
-            f"{folder} holds a different study (a value that your own code captures or reads has "
-            "changed): choose another folder, or delete that one"
-        )
-    if stored.get("ppsjax") != ppsjax.__version__ or ("captured" not in stored and captured):
-        unchecked = ", which did not record the lists and dicts that your code uses"
-        warnings.warn(
-            f"{folder}: keeping the trials run by ppsjax {stored.get('ppsjax')}"
-            f"{unchecked if captured and 'captured' not in stored else ''}; "
-            "delete the folder to run them again",
-            stacklevel=2,
-        )
+def present_versions() -> dict[str, Any]:
+    """Of the format, and of all that can change a trial but for the user's own code."""
+    own = {"format": FOLDER_VERSION, "ppsjax": ppsjax.__version__}
+    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return own | {"python": platform.python_version()} | others
+
+
+def stored_versions(folder: Path) -> dict[str, Any]:
+    """Those that the stored trials are known to agree with."""
+    path = folder / "versions.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def adopt(folder: Path, spec: dict[str, Any]) -> None:
+    """Record that a claimed folder holds this study, as the present code runs it."""
+    if not _is_by_hand(folder / "study.toml"):
+        Writer().write(folder / "study.toml", tomli_w.dumps(spec).encode())
+    Writer().write(folder / "versions.json", json.dumps(present_versions(), indent=1).encode())
 
 
 def _is_by_hand(path: Path) -> bool:
@@ -119,10 +117,8 @@ def _lock(descriptor: int) -> None:
 
 
 @contextlib.contextmanager
-def claim(folder: Path, spec: dict[str, Any], captured: str = "") -> Iterator[None]:
-    """Hold the folder for this study, or refuse and leave it untouched. `captured` is the digest
-    of what the user's own code depends on."""
-    _require_same(folder, spec)
+def claim(folder: Path, spec: dict[str, Any]) -> Iterator[None]:
+    """Hold the folder for this study, or refuse and leave it untouched."""
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / ".lock").open("a") as lock:
         try:
@@ -131,18 +127,7 @@ def claim(folder: Path, spec: dict[str, Any], captured: str = "") -> Iterator[No
             raise StudyError(
                 f"{folder} is in use by another run: wait for it, or choose another folder"
             ) from None
-        _require_same(folder, spec)
-        _require_same_code(folder, captured)
-        versions = {
-            "format": FOLDER_VERSION,
-            "ppsjax": ppsjax.__version__,
-            "python": platform.python_version(),
-        }
-        versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-        versions |= {"captured": captured} if captured else {}
-        if not _is_by_hand(folder / "study.toml"):
-            Writer().write(folder / "study.toml", tomli_w.dumps(spec).encode())
-        Writer().write(folder / "versions.json", json.dumps(versions, indent=1).encode())
+        require_same(folder, spec)
         yield
 
 

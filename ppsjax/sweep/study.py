@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+import uuid
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,8 +20,8 @@ from ..models.checks import not_among, require_integer
 from ..models.noise import AbstractNoise, GaussianNoise, require_noise
 from ..runtime.batching import take
 from ..runtime.precision import in_float32
-from ..runtime.tracing import own_settings
-from .fingerprint import fingerprint, holds_users_code, pinned
+from ..runtime.tracing import EDITION, own_settings
+from .own_code import holds_users_code
 from .scenarios import AbstractScenario, Trial
 
 Point = dict[str, Any]
@@ -58,7 +59,7 @@ class Case(eqx.Module):
     method: Any
     seed: Array | np.ndarray
     snr_db: Array | np.ndarray
-    captured: str = eqx.field(default="", static=True)  # A change here makes JAX trace again.
+    edition: str = eqx.field(default="", static=True)  # Of the user's own code, if it has any.
     float32: bool = eqx.field(default=False, static=True)
 
     @own_settings
@@ -66,12 +67,19 @@ class Case(eqx.Module):
         """Each trial depends on the seed, the point and its own number alone."""
         key: PRNGKeyArray = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
         amplitude = jnp.sqrt(self.noise.power * 10 ** (self.snr_db / 10))
-        return jax.vmap(
-            lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
-        )(numbers)
+        with EDITION(self.edition):
+            return jax.vmap(
+                lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
+            )(numbers)
 
     def run(self, trials: Trial) -> Any:
-        return self.scenario.run(self.method, trials, self.told)
+        with EDITION(self.edition):
+            return self.scenario.run(self.method, trials, self.told)
+
+    def without_method(self) -> "Case":
+        """All that the trials depend on, so that every method shares the code that draws them."""
+        edition = self.edition if holds_users_code((self.scenario, self.noise)) else ""
+        return dataclasses.replace(self, told=None, method=None, edition=edition)
 
 
 class Replay(NamedTuple):
@@ -120,6 +128,7 @@ class Study:
     float32: bool = False
 
     def __post_init__(self) -> None:
+        self.reread_code()
         require_integer("trials", self.trials, 1, 2**31 - 1)
         require_integer("seed", self.seed, 0, 2**32 - 1)
         if not isinstance(self.signal, AbstractScenario):
@@ -201,22 +210,25 @@ class Study:
         spelled = json.dumps(
             jax.tree.map(lambda v: v if isinstance(v, str) else float(v), data), sort_keys=True
         )
+        method = self._apply(self.methods[label], "method", point)
         return Case(
             as_parameters(self._apply(self.signal, "signal", point)),
             as_parameters(noise),
             as_parameters(noise) if self.noise_known else kind,
-            pinned(self._apply(self.methods[label], "method", point)),
+            method,
             np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),
             np.asarray(point["snr_db"], np.float64),
-            self.captured(),
+            vars(self)["_edition"] if holds_users_code((self.signal, noise, method)) else "",
             self.float32,
         )
 
-    def captured(self) -> str:
-        """A digest of what the user's own code in the study depends on; empty if it has none."""
-        parts = [self.signal, self.noise, *self.methods.values()]
-        own = list(filter(holds_users_code, parts))
-        return fingerprint(own) if own else ""
+    def has_users_code(self) -> bool:
+        """Whether its signal, its noise or a method is from outside the package."""
+        return holds_users_code((self.signal, self.noise, *self.methods.values()))
+
+    def reread_code(self) -> None:
+        """From now on the user's code is traced afresh, with what it reads at that time."""
+        vars(self)["_edition"] = uuid.uuid4().hex
 
     def replay(self, trial: int, method: str | None = None, at: Point | None = None) -> Replay:
         """Run one trial again, to look at an outlier. `at` picks the point, as in
