@@ -148,6 +148,34 @@ def test_a_users_models_get_simulation_likelihood_bound_and_filter():
     assert np.all(np.abs(np.r_[found.level, found.rate] - [2, 0.01]) < 4 * np.sqrt(variances))
 
 
+class Tone(pps.AbstractSignal):
+    gain: "float"
+    other_gain: float
+    hertz: float
+    harmonic: int = 1
+
+    def __call__(self, n):
+        turns = self.harmonic * self.hertz * n / 48_000
+        return self.gain * self.other_gain * jnp.exp(2j * jnp.pi * turns)
+
+
+class OneGain(Tone):
+    unknowns = ("gain", "hertz")
+
+
+def test_a_fields_declaration_decides_and_confounded_fields_are_named():
+    noise, n = pps.GaussianNoise(1.0), np.arange(50)
+    exact = 1 / (2 * np.sum((6 * 2 * np.pi * n / 48_000) ** 2))
+    for tone in (Tone(2, 3, 19_200), Tone(2.0, 3.0, 19_200.0, 1.0)):
+        with pytest.warns(UserWarning, match="bound on gain, other_gain is infinite"):
+            bound = pps.crb(tone, noise, 50)
+        assert bound.gain == bound.other_gain == np.inf
+        assert bound.hertz == pytest.approx(exact) and bound.harmonic == 1
+    assert pps.crb(OneGain(2, 3, 19_200), noise, 50).gain == pytest.approx(1 / (2 * 50 * 9))
+    with pytest.raises(TypeError, match="'gain' is complex"):
+        pps.crb(Tone(2j, 3, 19_200), noise, 50)
+
+
 class Line(pps.AbstractSignal):
     slope: float
 

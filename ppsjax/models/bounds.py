@@ -1,6 +1,7 @@
 """How well anything can do: the Cramér-Rao bound, the twin floor, and LSU's variance."""
 
 import math
+import warnings
 from typing import TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..runtime.compiling import compiled
 from ..runtime.precision import in_float64
-from ..runtime.tracing import own_settings, widen
+from ..runtime.tracing import is_traced, own_settings, widen
 from .basis import unit_covariance
 from .checks import parameter, require_integer, require_range, require_scalar
 from .colour import ColouredNoise, whiten
@@ -46,7 +47,8 @@ def crb(
             result is the posterior bound, on its last value and on the other unknowns.
 
     Returns:
-        `signal`, with each unknown replaced by its least variance.
+        `signal`, with each unknown replaced by its least variance. That is infinite for unknowns
+        that the waveform does not tell apart, and a warning names them.
 
     Examples:
         >>> bound = pps.crb(pps.PolynomialPhase([0.0, 0.1]), pps.GaussianNoise(1.0), 100)
@@ -65,9 +67,19 @@ def crb(
             raise ValueError("amplitude_step_variance needs a signal with one unknown amplitude")
     signal = signal.with_values(values)
     noise = jax.tree.map(widen, noise)
-    return signal.with_values(
-        _variances(signal, noise, num_samples, parameter(amplitude_step_variance))
-    )
+    variances = _variances(signal, noise, num_samples, parameter(amplitude_step_variance))
+    if not is_traced(variances):
+        _warn_of_unidentified([name for name in values if np.isinf(variances[name]).any()])
+    return signal.with_values(variances)
+
+
+def _warn_of_unidentified(names: list[str]) -> None:
+    if names:
+        warnings.warn(
+            f"the bound on {', '.join(names)} is infinite: the waveform does not tell them apart, "
+            "or does not depend on them. Name fewer fields in the model's `unknowns`",
+            stacklevel=5,
+        )
 
 
 def _jacobian(signal: AbstractSignal, length: int) -> Array:
@@ -83,13 +95,29 @@ def _as_real_rows(jacobian: Array) -> Array:
     return jnp.concatenate(channels(by_time), axis=1)
 
 
+def _unseen_directions(rows: Array) -> tuple[Array, Array]:
+    """The unit changes of the unknowns that change nothing but for rounding, among rows of zeros;
+    and which unknowns take part in them. The columns have a common scale."""
+    count, eps = rows.shape[1], jnp.finfo(rows.dtype).eps
+    tall = jnp.pad(jax.lax.stop_gradient(rows), [(0, count), (0, 0)])
+    _, sizes, directions = jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))
+    unseen = directions * (sizes <= eps**0.8 * sizes[0])[:, None]
+    return unseen, jnp.sum(unseen**2, axis=0) > eps**0.8
+
+
+def _scales(rows: Array) -> Array:
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(rows), axis=0))
+    return jnp.where(largest > 0, largest, 1)
+
+
 def _inverse_diagonal(rows: Array) -> Array:
     """The diagonal of (rowsᵀ·rows)⁻¹, through a QR factorisation, which squares no condition
-    number."""
-    norms = jax.lax.stop_gradient(jnp.max(jnp.abs(rows), axis=0))
-    factor = jnp.linalg.qr(rows / norms, mode="r")
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(norms)))
-    return jnp.where(jnp.any(norms == 0), jnp.inf, jnp.sum(inverse**2, axis=1) / norms**2)
+    number. Unseen directions are pinned, which leaves the other unknowns' entries as they are."""
+    scales = _scales(rows)
+    unseen, is_unidentified = _unseen_directions(rows / scales)
+    factor = jnp.linalg.qr(jnp.vstack([rows / scales, unseen]), mode="r")
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(scales)))
+    return jnp.where(is_unidentified, jnp.inf, jnp.sum(inverse**2, axis=1) / scales**2)
 
 
 def _posterior_diagonal(
@@ -112,8 +140,11 @@ def _posterior_diagonal(
     slopes *= jnp.sqrt(step * jnp.arange(length))[:, None, None]
     rows = jnp.concatenate([rows, slopes], axis=1)
 
+    flat = rows.reshape(-1, len(is_amplitude))
+    _, is_unidentified = _unseen_directions(flat / _scales(flat))
+
     # The recursion runs on orthonormal combinations of the other unknowns, and so keeps its digits.
-    others = jnp.vstack([rows.reshape(-1, len(is_amplitude)) * (1 - is_amplitude), is_amplitude])
+    others = jnp.vstack([flat * (1 - is_amplitude), is_amplitude])
     factor = jnp.linalg.qr(jax.lax.stop_gradient(others), mode="r")
     back = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)))
     walk = factor @ is_amplitude
@@ -124,7 +155,7 @@ def _posterior_diagonal(
         return known + information * rows.T @ rows, None
 
     known, _ = jax.lax.scan(absorb, jnp.zeros_like(factor), rows @ back)
-    return jnp.diag(back @ jnp.linalg.solve(known, back.T))
+    return jnp.where(is_unidentified, jnp.inf, jnp.diag(back @ jnp.linalg.solve(known, back.T)))
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -23,6 +24,10 @@ class AbstractSignal(eqx.Module):
     """Subclass this, with a field for each parameter and a `__call__`, and `simulate`,
     `log_likelihood`, `crb` and `filter_parameters` all work on your model.
 
+    A field that is declared as a `float`, or as an array of them, is an unknown. One that is
+    declared as an `int`, `bool` or `str`, or is static, is known. To choose otherwise, name the
+    unknowns in the class, as in `unknowns = ("rate",)`.
+
     Examples:
         >>> class Decay(pps.AbstractSignal):
         ...     rate: float
@@ -33,7 +38,7 @@ class AbstractSignal(eqx.Module):
     """
 
     unknowns: ClassVar[tuple[str, ...] | None] = None
-    """The fields to estimate and bound. None: every field that holds floats."""
+    """The fields to estimate and bound. None: those that are declared as floats."""
 
     @abc.abstractmethod
     def __call__(self, n: Float[Array, " samples"]) -> Array:
@@ -49,11 +54,8 @@ class AbstractSignal(eqx.Module):
 
     def unknown_values(self) -> dict[str, Array]:
         """The unknown parameters by name."""
-        names = self.unknowns or tuple(
-            field.name
-            for field in dataclasses.fields(self)
-            if not field.metadata.get("static") and _holds_floats(getattr(self, field.name))
-        )
+        fields = dataclasses.fields(self)
+        names = self.unknowns or [x.name for x in fields if _is_unknown(x, getattr(self, x.name))]
         return {name: widen(getattr(self, name)) for name in names}
 
     def __add__(self, other: "AbstractSignal") -> "SignalSum":
@@ -72,8 +74,27 @@ class AbstractSignal(eqx.Module):
         return vector, lambda v: self.with_values(unravel(v))
 
 
-def _holds_floats(value: Any) -> bool:
-    return isinstance(value, float) or eqx.is_inexact_array(value)
+def _is_unknown(field: dataclasses.Field, value: Any) -> bool:
+    """By its declaration, so that 19200 means the same as 19200.0. Its value decides only if that
+    is as vague as `Array`."""
+    numbers = jax.tree.leaves(value, is_leaf=lambda part: not isinstance(part, list | tuple))
+    if field.metadata.get("static") or not numbers or not all(map(eqx.is_array_like, numbers)):
+        return False
+    declared = str(field.type).lower()
+    kinds = {np.dtype(getattr(x, "dtype", type(x))).kind for x in numbers}
+    remedy = 'or name the unknowns in the class, as in unknowns = ("rate", "phase")'
+    if "c" in kinds or ("complex" in declared and "float" not in declared):
+        raise TypeError(f"the field {field.name!r} is complex: make it two real fields, {remedy}")
+    if "float" in declared:
+        return True
+    if re.search(r"\b(u?int|bool)", declared) or kinds == {"b"}:
+        return False
+    if "f" not in kinds and np.ndim(value):
+        raise TypeError(
+            f"the field {field.name!r} holds integers, and may be known or not: "
+            f"declare it as Float[Array, ...] or Int[Array, ...], {remedy}"
+        )
+    return True
 
 
 def spread(value: Any, shape: tuple[int, ...]) -> Any:
