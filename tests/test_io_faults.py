@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import sigmf
 import soundfile
 from test_io import Z, lines, same, save, write_sigmf
 
@@ -35,6 +36,11 @@ def capture(start, **fields):
             capture(4, datetime="2024-01-01T23:59:59.999Z"),
             capture(8, datetime="2024-01-02T00:00:00.006Z"),
         ],
+        [capture(2, global_index=102), capture(8, global_index=111)],
+        [
+            capture(3, datetime="2024-01-01T00:00:00.003Z"),
+            capture(8, datetime="2024-01-01T00:00:00.011Z"),
+        ],
     ],
 )
 def test_lost_samples_become_nan(tmp_path, captures):
@@ -42,6 +48,13 @@ def test_lost_samples_become_nan(tmp_path, captures):
     filled = np.r_[Z[:8], [np.nan] * 3, Z[8:]]
     same(pps.read(path), filled, 1000)
     same(pps.read(path, start=9, stop=15), filled[9:15], 1000)
+
+
+@pytest.mark.parametrize("name", ["a.sigmf", "a.sigmf.zip"])
+def test_an_archive_of_samples_in_another_format(tmp_path, name):
+    soundfile.write(tmp_path / "a.wav", Z.real / 2, 8000, "PCM_16")
+    sigmf.fromfile(tmp_path / "a.wav").archive(tmp_path / name)
+    same(pps.read(tmp_path / name), soundfile.read(tmp_path / "a.wav")[0], 8000)
 
 
 def test_a_gap_too_long_to_fill_and_a_retuning_are_named(tmp_path):

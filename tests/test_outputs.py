@@ -171,6 +171,43 @@ def test_edited_labels_are_refused_and_other_labels_are_set_aside(find, out):
     assert find("a.wav", "--out", out).exit_code == 1 and Path(out).read_text() == edited
 
 
+@pytest.mark.parametrize("flag", ["--out a.csv", "--out a.jsonl", "--tracks a.csv"])
+def test_an_edited_table_is_set_aside(find, flag):
+    find(record("a.wav"), *flag.split())
+    table = Path(flag.split()[1])
+    find("a.wav", *flag.split())
+    assert not list(Path().glob("*.earlier"))
+    table.write_text(edited := table.read_text().replace("a.wav", "checked"))
+    assert f"{table}.1.earlier" in find("a.wav", *flag.split()).stderr
+    assert Path(f"{table}.1.earlier").read_text() == edited
+
+
+def test_a_microsecond_event_prints_its_start_and_length(find):
+    said = find(record("a.wav"), "--rate", "8G").stdout
+    assert said.splitlines()[1].split()[:2] == ["0.000001250", "0.000125"]
+
+
+def test_odd_file_names_stay_whole(find):
+    find("./" + record("-12dB.wav"), "--out", "a.selections.txt")
+    assert set(raven("a.selections.txt")["Begin File"]) == {"-12dB.wav"}
+    find(record('a;=1+"1".wav'), "--out", "a.csv")
+    assert Path("a.csv").read_text().splitlines()[1].startswith('"a;=1+""1"".wav",')
+
+
+def test_a_name_that_is_not_utf_8_is_read_printed_and_drawn(command):
+    os.rename(record("b.wav"), latin := os.fsdecode(b"caf\xe9.wav"))
+    result = command("find", latin, "--plot", "a.png")
+    assert b"caf\xe9.wav: 0 events" in result.stdout_bytes and Path("a.png").stat().st_size
+
+
+def test_new_metadata_names_only_a_dataset_in_another_format(find):
+    find(record_sigmf("a"), "--out", "copy.sigmf-meta")
+    find(record_sigmf("b", "b.bin"), "--out", "other.sigmf-meta")
+    copy, other = (json.loads(Path(f"{x}.sigmf-meta").read_text()) for x in ("copy", "other"))
+    assert "core:dataset" not in copy["global"] and copy["global"]["core:metadata_only"]
+    assert other["global"]["core:dataset"] == "b.bin"
+
+
 def test_raven_gets_the_channel_the_file_and_no_negative_frequency(find):
     files = (record("x/a.wav", 2), record("y/a.wav", 2))
     find(*files, "--channel", 1, "--band", "0:9k", "--out", "a.selections.txt")

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -178,9 +179,12 @@ def plain_errors() -> Iterator[None]:
 
 
 def start_jax() -> None:
-    """Results are printed in full, so x64 is turned on."""
+    """Results are printed in full, so x64 is turned on. Workers may be using the same GPU."""
     import jax
 
+    from ..runtime.devices import share_the_card
+
+    share_the_card()
     jax.config.update("jax_enable_x64", True)
 
 
@@ -188,8 +192,10 @@ def pick(flag: str, name: str, choices: dict[str, Choice]) -> Choice:
     """The choice with this name, in any letter case and with or without hyphens."""
     from ..models.checks import not_among
 
-    wanted = name.lower().replace("-", "").replace("_", "")
+    def bare(word: str) -> str:
+        return re.sub("[-_ ]", "", word.lower())
+
     for key, choice in choices.items():
-        if key.lower() == wanted:
+        if bare(key) == bare(name):
             return choice
     raise ValueError(f"{flag}: {not_among(name, choices)}")

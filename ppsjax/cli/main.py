@@ -1,5 +1,8 @@
 """The `ppsjax` command."""
 
+import io
+import sys
+
 import typer
 
 from .decompose import decompose
@@ -16,5 +19,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+@app.callback()
+def _start() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name is printed as its own bytes.
+        sys.stdout.reconfigure(errors="surrogateescape")
+
+
 for command in (estimate, decompose, find, track, image, sweep, plot, replay, demo, report):
     app.command()(command)

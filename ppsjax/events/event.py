@@ -112,9 +112,11 @@ class Event:
 def cells(event: Event) -> dict[str, str]:
     """An event as a line of a table, by heading."""
     words = {"OK": "ok", "LOST_LOCK": "only a part", "WANDERS": "not clean"}
+    length = event.stop_s - event.start_s
+    decimals = max(6, 2 - math.floor(math.log10(length)))  # At least three digits of the length.
     line = {
-        "start (s)": f"{event.start_s:.6f}",
-        "length (ms)": f"{1e3 * (event.stop_s - event.start_s):.3f}",
+        "start (s)": f"{event.start_s:.{decimals}f}",
+        "length (ms)": f"{1e3 * length:.{decimals - 3}f}",
         "from (Hz)": f"{event.start_hz:.6g}",
         "to (Hz)": f"{event.end_hz:.6g}",
         "rate (Hz/s)": f"{event.chirp_rate_hz_per_s:.6g}",

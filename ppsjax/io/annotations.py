@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from .selection import Selection
-from .spreadsheet import as_cell
+from .spreadsheet import as_cell, csv_line
 from .writing import Writer
 
 Row = Mapping[str, Any]
@@ -69,7 +69,7 @@ def label_of(row: Row) -> str:
 class Table:
     """A file of events, which grows as they are found."""
 
-    backed_up = False  # An earlier table that differs is set aside, not replaced.
+    backed_up = True  # An earlier table that differs is set aside, since it may have been edited.
 
     def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
         self.file = file
@@ -111,8 +111,7 @@ class _Json(Table):
 class _Csv(Table):
     def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
         super().__init__(file, columns)
-        self.rows = csv.writer(file, lineterminator="\n")
-        self.rows.writerow(columns)
+        file.write(csv_line(columns))
 
     @staticmethod
     def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
@@ -121,7 +120,7 @@ class _Csv(Table):
     def _write(self, row: Row) -> None:
         # Times keep all their digits, which a night's recording needs.
         cells = (row[key] if key.endswith("_s") else as_cell(row[key]) for key in self.columns)
-        self.rows.writerow(cells)
+        self.file.write(csv_line(cells))
 
 
 class _Tracks(_Csv):
@@ -136,9 +135,8 @@ class _Tracks(_Csv):
 
     def _write(self, row: Row) -> None:
         name = as_cell(row["file"])
-        self.rows.writerows(
-            [name, self.count, time, as_cell(hertz)] for time, hertz in row["track"]
-        )
+        for time, hertz in row["track"]:
+            self.file.write(csv_line([name, self.count, time, as_cell(hertz)]))
 
 
 def _editors_rate(selection: Selection) -> float:
@@ -147,8 +145,6 @@ def _editors_rate(selection: Selection) -> float:
 
 
 class _Audacity(Table):
-    backed_up = True
-
     @staticmethod
     def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
         return all(re.fullmatch(rf"{_OWN_TIMES}\t{OWN_LABEL}", line) for line in lines)
@@ -161,8 +157,6 @@ class _Audacity(Table):
 class _Raven(Table):
     """Raven lays several recordings end to end. "Begin Time" runs on through them all, and
     "File Offset" is the time within the one that is named."""
-
-    backed_up = True
 
     def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
         super().__init__(file, columns)
@@ -199,7 +193,7 @@ class _Raven(Table):
                 f"{low if selection.is_complex else max(low, 0):.3f}",
                 f"{high:.3f}",
                 label_of(row),
-                as_cell(selection.path.name),
+                selection.path.name,  # Raven opens the file by this name, so it is not marked.
                 selection.path.absolute(),
                 f"{start:.9f}",
             ]

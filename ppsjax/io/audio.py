@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import os
 import re
 import warnings
 from pathlib import Path
@@ -31,7 +32,8 @@ def open_audio(path: Path, hints: Hints) -> Source:
     """Samples scaled to ±1."""
     import soundfile
 
-    info = soundfile.info(path)
+    name = path if os.name == "nt" else os.fsencode(path)  # It may not be UTF-8.
+    info = soundfile.info(name)
     if _LOSSY.search(info.subtype):
         warnings.warn(
             f"{path}: {info.subtype} is lossy, which harms the phase; use the original if you can",
@@ -39,7 +41,7 @@ def open_audio(path: Path, hints: Hints) -> Source:
         )
 
     def load(start: int, stop: int) -> np.ndarray:
-        return soundfile.read(path, start=start, stop=stop, dtype="float64", always_2d=True)[0].T
+        return soundfile.read(name, start=start, stop=stop, dtype="float64", always_2d=True)[0].T
 
     rate = float(info.samplerate)
     stored = _STORED.get(info.subtype, "f32_le")

@@ -53,7 +53,7 @@ class _Clocks:
 
     def __init__(self, rate: float | None) -> None:
         self.rate = Fraction(rate) if rate else None
-        self.lead = 0  # By how much the global index runs ahead of the data file.
+        self.lead: int | None = None  # By how much the global index runs ahead of the data file.
         self.last: tuple[Stamp, int] | None = None  # The latest stamp, and its sample.
 
     def lost_before(self, capture: Capture, at: int) -> int:
@@ -61,11 +61,11 @@ class _Clocks:
         stamp = _stamp(capture)
         if "core:global_index" in capture:
             lead = int(capture["core:global_index"]) - int(capture.get("core:sample_start", 0))
-            lost = lead - self.lead if at else 0
+            lost = 0 if self.lead is None else lead - self.lead
             self.lead = lead
         else:
             lost = self._by_stamp(stamp, at) if stamp else 0
-            self.lead += lost
+            self.lead = (self.lead or 0) + lost
         if stamp:
             self.last = (stamp, at + lost if _can_fill(lost) else at)
         return lost
@@ -100,8 +100,9 @@ def with_captures(source: Source, captures: list[Capture], first: int) -> Source
     breaks: list[Break] = []
     at = 0
     frequency = None
-    for capture, stored, end in zip(captures or [{}], edges, edges[1:]):
-        lost = clocks.lost_before(capture, at)
+    for capture, start, stored, end in zip(captures or [{}], starts or [0], edges, edges[1:]):
+        # The first segment also holds any samples that lie before the first capture.
+        lost = clocks.lost_before(capture, at if segments else start)
         if _can_fill(lost):
             at += lost
         elif lost > 0:

@@ -2,10 +2,13 @@
 single precision, and opening a recording through it hashes the whole data file."""
 
 import dataclasses
+import functools
 import json
+import posixpath
 import re
 import tarfile
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -42,15 +45,18 @@ def _member(file: IO[bytes] | None, size: int) -> Bytes:
     return Bytes(size, read)
 
 
-def _members(path: Path) -> dict[str, Bytes]:
-    """The archive stays open until its members are dropped."""
+def _members(path: Path) -> dict[str, Callable[[], Bytes]]:
+    """What opens each member. The archive stays open until they are dropped."""
     if zipfile.is_zipfile(path) and not tarfile.is_tarfile(path):
         # Each gets its own handle: some Pythons seek wrongly in members that share one.
+        def unzipped(member: zipfile.ZipInfo) -> Bytes:
+            return _member(zipfile.ZipFile(path).open(member), member.file_size)
+
         with zipfile.ZipFile(path) as packed:
-            ours = [m for m in packed.infolist() if m.filename.endswith((_META, _DATA))]
-        return {m.filename: _member(zipfile.ZipFile(path).open(m), m.file_size) for m in ours}
+            return {m.filename: functools.partial(unzipped, m) for m in packed.infolist()}
     archive = tarfile.open(path)  # noqa: SIM115
-    return {m.name: _member(archive.extractfile(m), m.size) for m in archive if m.isfile()}
+    files = (member for member in archive if member.isfile())
+    return {m.name: functools.partial(_member, archive.extractfile(m), m.size) for m in files}
 
 
 def _from_archive(path: Path, wanted: str | None) -> Pair:
@@ -61,10 +67,13 @@ def _from_archive(path: Path, wanted: str | None) -> Pair:
     if len(chosen) != 1:
         choices = ", ".join(stems) or "it has none"
         raise ReadError(f"choose one of its recordings with --variable: {choices}")
-    if chosen[0] + _DATA not in members:
-        raise ReadError("the archive's .sigmf-data is missing or truncated")
-    meta = json.loads(members[chosen[0] + _META].read(0, _LONGEST_METADATA))
-    return Pair(meta, members[chosen[0] + _DATA])
+    (stem,) = chosen
+    meta = json.loads(members[stem + _META]().read(0, _LONGEST_METADATA))
+    named = posixpath.basename(meta.get("global", {}).get("core:dataset", ""))
+    for name in (posixpath.join(posixpath.dirname(stem), named), stem + _DATA):
+        if name in members:
+            return Pair(meta, members[name]())
+    raise ReadError(f"the archive's {named or _DATA} is missing or truncated")
 
 
 def halves(path: Path) -> tuple[Path, Path]:

@@ -75,10 +75,12 @@ def _metadata(selection: Selection, path: Path | None, variable: str | None) -> 
     meta = read_pair(selection.path, variable).meta
     samples = files_of(selection.path)[-1]
     is_beside = path is not None and path.resolve().parent == samples.resolve().parent
-    if is_beside and not ARCHIVE_NAME.search(selection.path.name):
+    meta["global"].pop("core:dataset", None)
+    # `core:dataset` is only for samples in another format. SigMF's own are found by their stem.
+    is_foreign = samples.suffix.lower() != ".sigmf-data" and not ARCHIVE_NAME.search(samples.name)
+    if is_beside and is_foreign:
         meta["global"]["core:dataset"] = samples.name
-    else:
-        meta["global"].pop("core:dataset", None)
+    elif path is None or not is_beside or path.with_suffix(".sigmf-data").name != samples.name:
         meta["global"]["core:metadata_only"] = True
     return meta
 
@@ -95,6 +97,8 @@ def _holds(box: Metadata, note: Metadata) -> bool:
 class Notes(Table):
     """One recording's metadata with its events added. The user's own annotations stay, and so do
     those of an earlier run, unless it searched the same samples, band and channel."""
+
+    backed_up = False
 
     def __init__(
         self,

@@ -40,7 +40,8 @@ def masking(colours: str) -> Colormap:
 def literal(text: object) -> str:
     """A user's text, which matplotlib must not read as mathematics, nor hide from a legend for
     beginning with an underscore."""
-    escaped = str(text).replace("$", r"\$")
+    drawable = re.sub("[\ud800-\udfff]", "\N{REPLACEMENT CHARACTER}", str(text))  # Stray bytes.
+    escaped = drawable.replace("$", r"\$")
     return f"\N{ZERO WIDTH SPACE}{escaped}" if escaped.startswith("_") else escaped
 
 

@@ -31,9 +31,14 @@ def _masked(file: tifffile.TiffFile) -> np.ndarray:
             largest = float(np.finfo(values.dtype).max)
             blank = min(max(blank, -largest), largest) if np.isfinite(blank) else blank
         missing |= (values == blank) | (values == complex(blank, blank))
+    bands = tuple(k for k, axis in enumerate(file.series[0].axes) if axis not in "YX")
+    pixels = np.delete(values.shape, bands).tolist()
     for page in file.pages:
-        if isinstance(page, tifffile.TiffPage) and page.is_mask and page.shape == values.shape:
+        is_mask = isinstance(page, tifffile.TiffPage) and page.is_mask
+        if is_mask and page.shape == values.shape:
             missing |= page.asarray() == 0
+        elif is_mask and list(page.shape) == pixels:  # One mask for all the bands.
+            missing |= np.expand_dims(page.asarray() == 0, bands)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
