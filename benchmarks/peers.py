@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import ppsjax as pps
-from ppsjax.sweep.examples import ARRAY, ARRAY_CHIRP, MIXTURE, PAPER_CHIRP
+from ppsjax.sweep.examples import ARRAY, ARRAY_CHIRP, MIXTURE, NOISE, PAPER_CHIRP
 
 from . import c_limit
 from .common import build, chirps, report, seconds
 
 TAU = 2 * np.pi
+CUBIC, DEVIATIONS = np.array([0.25, 0.25, 6e-4, 1e-6]), np.array([0.02, 1e-3, 1e-5, 1e-7])
 
 
 def race(what, ours, peer, trials, least):
@@ -72,24 +73,29 @@ def filter_only(method, y, order, noise):
     )
 
 
-def ekf(seed):
-    trials, noise, truth = 4096, pps.GaussianNoise(0.1), np.array([0.25, 0.25, 6e-4, 1e-6])
-    y = pps.simulate(jax.random.key(seed), pps.PolynomialPhase(truth), noise, 199, trials)
-    deviations = np.array([0.02, 1e-3, 1e-5, 1e-7])
-    method = pps.LSUEKF(initial=pps.InitialState(pps.PolynomialPhase(truth), deviations))
+def i_and_q(x, n):
+    return jnp.array([jnp.cos(TAU * x[0]), jnp.sin(TAU * x[0])])
 
-    def measure(x, n):
-        return jnp.array([jnp.cos(TAU * x[0]), jnp.sin(TAU * x[0])])
 
+def bare_ekf(seed, trials):
+    """Returns the method, the records and the peer."""
+    y = pps.simulate(jax.random.key(seed), pps.PolynomialPhase(CUBIC), NOISE, 199, trials)
+    method = pps.LSUEKF(initial=pps.InitialState(pps.PolynomialPhase(CUBIC), DEVIATIONS))
     pairs = jnp.stack([y.real, y.imag], axis=-1)
-    peer = build(dynamax_filter(truth, deviations**2, pascal(4), measure, 0.05), pairs)
-    ours = build(lambda y: method.init(y, 3, noise).coeffs, y)
+    peer = build(dynamax_filter(CUBIC, DEVIATIONS**2, pascal(4), i_and_q, 0.05), pairs)
+    ours = build(lambda y: method.init(y, 3, NOISE).coeffs, y)
     report(
         "EKF: largest difference in u_3 from dynamax",
         np.abs(ours()[:, 3] - peer()[:, 3]).max(),
         high=1e-12,
     )
-    race("EKF, order 3, 199 samples", filter_only(method, y, 3, noise), peer, trials, 25)
+    race("EKF, order 3, 199 samples", filter_only(method, y, 3, NOISE), peer, trials, 25)
+    return method, y, peer
+
+
+def ekf(seed):
+    trials, noise, truth, deviations = 4096, NOISE, CUBIC, DEVIATIONS
+    method, y, peer = bare_ekf(seed, trials)
     gapped = filter_only(method, y.at[:, 100].set(np.nan), 3, noise)
     race("  with a gap", gapped, peer, trials, 25)
     blind = pps.LSUEKF()  # It takes its start and the noise from the samples before these 199.
@@ -113,7 +119,7 @@ def ekf(seed):
     slow = truth * [1, 1, 0, 0]
     one = pps.LSUEKF(initial=pps.InitialState(pps.PolynomialPhase(slow), deviations))
     pairs = jnp.stack([stream.real, stream.imag], axis=-1)
-    rival = build(dynamax_filter(slow, deviations**2, pascal(4), measure, 0.05), pairs)
+    rival = build(dynamax_filter(slow, deviations**2, pascal(4), i_and_q, 0.05), pairs)
     race("one stream of 200,000 samples", filter_only(one, stream, 3, noise), rival, 1, 15)
     whole_calls("LSUEKF with its search", pps.LSUEKF(), {10: 8}, peer, seed)
     whole_calls("default", None, {10: 3, 0: 0.3}, peer, seed)
@@ -132,11 +138,11 @@ def whole_calls(what, method, targets, peer, seed):
         report("  called directly", theirs / direct, low=least)
 
 
-def ukf(seed):
-    from filterpy import kalman
+def bare_ukf(seed, trials):
+    """Returns the records, the model, and the last coefficient by our single filters."""
     from scipy.linalg import block_diag
 
-    trials, gaussian = 2048, pps.GaussianNoise(0.25)
+    gaussian = pps.GaussianNoise(0.25)
     signal = pps.PolynomialPhase(PAPER_CHIRP, 3.0, real=True)
     deviations = np.array([0.1, 0.02, 1e-4, 1e-6])
     initial = pps.InitialState(signal, deviations[1:], deviations[0])
@@ -165,6 +171,13 @@ def ukf(seed):
         trials,
         20,
     )
+    return y, (mean, deviations, transition), single, sigma
+
+
+def ukf(seed):
+    from filterpy import kalman
+
+    y, (mean, deviations, transition), single, sigma = bare_ukf(seed, 2048)
 
     def measure(x):
         return x[:1] * np.cos(TAU * x[1])
@@ -199,8 +212,8 @@ def ukf(seed):
         )
 
 
-def array_ekf(seed):
-    trials, noise = 2048, pps.GaussianNoise(0.1)
+def array_ekf(seed, trials=2048):
+    noise = NOISE
     signal = pps.ArraySignal(ARRAY_CHIRP, np.radians(40), sensors=10, **ARRAY)
     y = pps.simulate(jax.random.key(seed), signal, noise, 256, trials)
     method, sine = pps.ArrayEKF(), np.sin(np.radians(40))
@@ -228,51 +241,58 @@ def array_ekf(seed):
     race("array EKF, the paper's example", ours, peer, trials, 15)
 
 
-def viterbi(seed):
+def scans(seed, trials):
+    keys = jax.random.split(jax.random.key(seed))
+    phase = pps.scans.wrapped_walk(keys[0], (trials, 100), 0.1)
+    return (jnp.exp(1j * phase) + NOISE.sample(keys[1], phase.shape, complex)).astype(jnp.complex64)
+
+
+def trellis(levels):
+    """The phases, and the probability of a move from each to each."""
+    grid = TAU * (np.arange(levels) - levels // 2) / levels
+    moves = sum(np.exp(-((grid[:, None] - grid + TAU * k) ** 2) / 0.2) for k in (-1, 0, 1))
+    return grid, moves / moves.sum(axis=1)
+
+
+@jax.enable_x64(False)
+def bare_viterbi(z, levels):
+    """Returns our program and the peer's."""
     from dynamax.hidden_markov_model import hmm_posterior_mode
+
+    grid, moves = trellis(levels)
+
+    def mode(z):
+        scores = 20 * (z.real[:, None] * np.cos(grid) + z.imag[:, None] * np.sin(grid))
+        path = hmm_posterior_mode(jnp.ones(levels) / levels, jnp.asarray(moves), scores)
+        return jnp.asarray(grid)[path]
+
+    peer = build(jax.vmap(mode), z)
+    ours = build(lambda z: pps.track_phase(z, pps.Viterbi(levels, 0.1), 1.0, NOISE).phase, z)
+    report(
+        f"Viterbi, {levels} levels: share of decisions as dynamax's",
+        np.mean(np.abs(ours() - peer()) < 1e-4),
+        low=0.999,
+    )
+    race(f"Viterbi, {levels} levels, 100 samples", ours, peer, len(z), 12 if levels == 15 else 20)
+    return ours, peer
+
+
+def viterbi(seed):
     from hmmlearn.hmm import GaussianHMM
 
-    trials, keys = 4096, jax.random.split(jax.random.key(seed))
-    noise = pps.GaussianNoise(0.1)
-    z = jnp.exp(1j * pps.scans.wrapped_walk(keys[0], (trials, 100), 0.1)) + noise.sample(
-        keys[1], (trials, 100), complex
-    )
-    z = z.astype(jnp.complex64)
+    trials = 4096
+    z = scans(seed, trials)
     for levels in (15, 63):
-        grid = TAU * (np.arange(levels) - levels // 2) / levels
-        moves = sum(np.exp(-((grid[:, None] - grid + TAU * k) ** 2) / 0.2) for k in (-1, 0, 1))
-        moves /= moves.sum(axis=1)
-
-        def mode(z, grid=grid, moves=moves):
-            scores = 20 * (z.real[:, None] * np.cos(grid) + z.imag[:, None] * np.sin(grid))
-            return jnp.asarray(grid)[
-                hmm_posterior_mode(jnp.ones(len(grid)) / len(grid), jnp.asarray(moves), scores)
-            ]
-
+        grid, moves = trellis(levels)
+        ours, peer = bare_viterbi(z, levels)
         with jax.enable_x64(False):
-            peer = build(jax.vmap(mode), z)
-            ours = build(
-                lambda z, m=levels: pps.track_phase(z, pps.Viterbi(m, 0.1), 1.0, noise).phase, z
-            )
-            report(
-                f"Viterbi, {levels} levels: share of decisions as dynamax's",
-                np.mean(np.abs(ours() - peer()) < 1e-4),
-                low=0.999,
-            )
-            race(
-                f"Viterbi, {levels} levels, 100 samples",
-                ours,
-                peer,
-                trials,
-                12 if levels == 15 else 20,
-            )
             estimating = build(
                 lambda z, m=levels: pps.track_phase(z, pps.Viterbi(m, 0.1), 1.0).phase, z
             )
             race("  with the noise estimated", estimating, peer, trials, 6)
             if levels == 15:
                 lagged = build(
-                    lambda z: pps.track_phase(z, pps.Viterbi(15, 0.1, 10), 1.0, noise).phase, z
+                    lambda z: pps.track_phase(z, pps.Viterbi(15, 0.1, 10), 1.0, NOISE).phase, z
                 )
                 race("  at lag 10, against the whole-record peer", lagged, peer, trials, 6)
             mine, phases = seconds(ours)[0], np.asarray(ours())
@@ -294,4 +314,14 @@ def viterbi(seed):
         )
 
 
-GROUPS = {"ekf": ekf, "ukf": ukf, "array-ekf": array_ekf, "viterbi": viterbi}
+def device(seed):
+    """The bare filters and Viterbi, in batches that fill whatever device is present."""
+    scale = 1 if jax.default_backend() == "cpu" else 16
+    print(f"On {jax.devices()[0].device_kind}")
+    bare_ekf(seed, 4096 * scale)
+    bare_ukf(seed, 2048 * scale)
+    array_ekf(seed, 2048 * min(scale, 4))  # dynamax needs a megabyte for each.
+    bare_viterbi(scans(seed, 4096 * scale), 15)
+
+
+GROUPS = {"ekf": ekf, "ukf": ukf, "array-ekf": array_ekf, "viterbi": viterbi, "device": device}

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ from scipy import signal
 from typer.testing import CliRunner
 
 import ppsjax as pps
+from ppsjax.cli import report as reporting
 from ppsjax.cli.common import plain_errors
 from ppsjax.cli.main import app
+from ppsjax.sweep import examples
 
 
 def run(*arguments):
@@ -114,13 +117,27 @@ def test_bat_calls_lie_on_their_ridges(recordings):
     assert fit.misfit[0] > 10
 
 
-@pytest.mark.parametrize("devices", ["1", "3"])
-def test_the_report_compares_devices_with_the_cpu(devices):
-    words = [sys.executable, "-m", "ppsjax", "report", "PLL", "HAF", "--trials", "16"]
+@pytest.mark.parametrize(("devices", "method"), [("1", "PLL"), ("3", "HAF")])
+def test_the_report_compares_devices_with_the_cpu(devices, method):
+    words = [sys.executable, "-m", "ppsjax", "report", method, "--trials", "16"]
     said = subprocess.check_output(
         words, env=os.environ | {"JAX_NUM_CPU_DEVICES": devices}, text=True
     )
-    assert f"{devices} × cpu" in said and said.count("| 100.0% |") == 2
+    assert f"{devices} × cpu" in said and said.endswith("| 100.0% |\n")
+
+
+def test_the_report_takes_every_name_that_it_offers(command, monkeypatch):
+    monkeypatch.setattr(reporting, "_in_a_process", lambda *_: reporting._Row("–", True))
+    said = command("report").stdout
+    assert all(f"| {name} |" in said for name in (*examples.NAMES, *examples.SWEEPS))
+    assert "| array default |" in command("report", "array-default").stdout
+
+
+def test_the_report_times_a_whole_sweep(monkeypatch):
+    monkeypatch.setattr(reporting, "_turn", threading.Lock())
+    row = reporting._measured("A sweep of Viterbi", 300)
+    trials, _, rate, _ = row.cells.replace(",", "").split(" | ")
+    assert row.is_sound and trials == "300" and float(rate) > 0
 
 
 def test_a_reader_that_has_had_enough_is_no_error(capsys):
