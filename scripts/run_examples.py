@@ -17,25 +17,17 @@ import nbclient
 import nbformat
 
 ROOT = Path(__file__).parents[1]
-# Compiling is most of the time, so the compiler is asked to work less, as in the tests.
-HURRY = f"""import runpy
-runpy.run_path({str(ROOT / "tests" / "compiler.py")!r})["hurry"]()
-"""
 
 
 def run_page(path, folder):
     blocks = re.findall(r"^```python\n(.*?)^```", path.read_text("utf-8"), re.M | re.S)
     if blocks:
-        subprocess.run([sys.executable, "-c", "\n".join([HURRY, *blocks])], cwd=folder, check=True)
+        subprocess.run([sys.executable, "-c", "\n".join(blocks)], cwd=folder, check=True)
 
 
 def run_notebook(path, folder):
     notebook = nbformat.read(path, as_version=4)
-    # A search inside a sweep or a `jit` would crawl with no optimising.
-    is_heavy = any(re.search(r"run_study|jit", cell.source) for cell in notebook.cells)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("" if is_heavy else HURRY))
     nbclient.execute(notebook, cwd=folder, timeout=900, record_timing=False)
-    del notebook.cells[0]
     if "--save" in sys.argv:
         cells = (cell for cell in notebook.cells if cell.cell_type == "code")
         for count, cell in enumerate(cells, 1):
