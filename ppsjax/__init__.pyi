@@ -11,9 +11,9 @@ from .estimators.line.track import Line as Line
 from .estimators.line.track import track_frequency as track_frequency
 from .estimators.mixture.decompose import decompose as decompose
 from .estimators.mixture.result import Parts as Parts
-from .estimators.mixture.tracking import ComponentTrace as ComponentTrace
-from .estimators.mixture.tracking import track_components as track_components
 from .estimators.parameter_filter import filter_parameters as filter_parameters
+from .estimators.polynomial.components import ComponentTrace as ComponentTrace
+from .estimators.polynomial.components import track_components as track_components
 from .estimators.polynomial.estimate import estimate as estimate
 from .estimators.polynomial.methods.cpf import CPF as CPF
 from .estimators.polynomial.methods.cpf import ProductCPFHAF as ProductCPFHAF

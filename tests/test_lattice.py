@@ -11,9 +11,9 @@ from ppsjax.engines.kbest import k_best
 from ppsjax.engines.lattice import lattice
 from ppsjax.engines.sphere import sphere_decode
 from ppsjax.engines.twins import twins
-from ppsjax.estimators.polynomial.judging.baseband import baseband
-from ppsjax.estimators.polynomial.judging.competitors import has_lines
-from ppsjax.estimators.polynomial.judging.lock import hides_nothing
+from ppsjax.estimators.verdict.baseband import baseband
+from ppsjax.estimators.verdict.competitors import has_lines
+from ppsjax.estimators.verdict.lock import hides_nothing
 from ppsjax.runtime.tracing import own_settings
 
 

@@ -1,5 +1,6 @@
 """Users' arrays, checked and made safe: one flat batch, of unit scale, with no NaN in it."""
 
+import dataclasses
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,9 +14,11 @@ from ..models.numerics import abs2, carrier, magnitude, quantile, stored
 from ..models.sums import total
 from ..runtime.batching import choose
 from ..runtime.tracing import widen
-from .status import Status, first_fault
+from .status import Status, either, first_fault
+from .summary import Summarised
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result", bound=Summarised)
 
 _LIMITER_KNEE = 6.0  # Times the median power. Gaussian noise passes it in one sample of 64.
 _WILD_DEVIATIONS = 10.0  # Of a known impulse.
@@ -156,3 +159,9 @@ def blank(tree: Tree, unusable: Array) -> Tree:
         return jnp.where(unusable, jnp.nan if eqx.is_inexact_array(leaf) else False, leaf)
 
     return jax.tree.map(blanked, tree)
+
+
+def with_status(result: Result, record: Records, verdict: Array) -> Result:
+    """One record's result with its status, and blank if the record could not be used."""
+    result = blank(result, record.fault != Status.OK)
+    return dataclasses.replace(result, status=Status(either(record.fault, verdict)))

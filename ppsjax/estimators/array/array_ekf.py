@@ -28,9 +28,9 @@ from ...runtime.tracing import own_settings
 from .. import parameter_filter
 from ..arguments import as_chunk, flatten
 from ..parameter_filter import Belief, Snapshot
-from ..polynomial.judging.covariance import unit_information
 from ..records import Records, blank, scaled_chunk
 from ..status import Status, either, first_fault, in_lock
+from ..verdict.covariance import unit_information
 from .inputs import array_inputs, array_records
 from .jahoce import check_jahoce, start_from_jahoce
 from .maximum_likelihood import local_model

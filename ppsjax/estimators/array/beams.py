@@ -16,7 +16,7 @@ from ...engines.peak import band_or_all, fft_size, in_band
 from ...models.array import FLAT
 from ...models.numerics import TAU, abs2, phasor
 from ..mixture.extent import Window
-from ..polynomial.judging.covariance import significant
+from ..verdict.covariance import significant
 
 # How many directions are tried, on a circle and on a sphere.
 _COARSE = {2: 128, 3: 512}

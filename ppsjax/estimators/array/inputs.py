@@ -10,7 +10,7 @@ from ...models.checks import Parameter, require_integer
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...runtime.tracing import own_settings
 from ..arguments import as_samples, require_broadcast
-from ..polynomial.limits import require_length
+from ..limits import require_length
 from ..records import Records, prepare
 from .method import AbstractArrayMethod, Geometry
 

@@ -19,10 +19,10 @@ from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import GaussianNoise
 from ...models.numerics import TAU, abs2, magnitude, phasor, turns, wrap
-from ..polynomial.judging.competitors import has_competitor
-from ..polynomial.judging.covariance import significant
 from ..polynomial.refine import demodulate
 from ..status import Status, first_fault
+from ..verdict.competitors import has_competitor
+from ..verdict.covariance import significant
 from .method import Geometry
 
 _ALIASES = 32  # Whole cycles per sample tried on each side.

@@ -24,11 +24,11 @@ from ...runtime.compiling import compiled
 from ...runtime.escalation import as_answer
 from ...runtime.precision import needing_float64
 from ..polynomial.estimate import estimate
-from ..polynomial.judging.explain import Levels
 from ..polynomial.methods.maximum_likelihood import MaximumLikelihood
-from ..polynomial.result import Fit, with_status
-from ..records import Records
+from ..polynomial.result import Fit
+from ..records import Records, with_status
 from ..status import Status, either, first_fault
+from ..verdict.explain import Levels
 from .beams import Channels, loudest_beam
 from .inputs import array_record
 from .method import Geometry

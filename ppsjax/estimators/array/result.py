@@ -10,15 +10,15 @@ from ...engines.linalg import block_sums
 from ...models import basis
 from ...models.aliasing import PHASE_TOLERANCE, mean_frequency, rounding_error
 from ...models.numerics import abs2, phasor, turned_back, wrap
-from ..polynomial.judging import residuals
-from ..polynomial.judging.covariance import significant
-from ..polynomial.judging.detection import detected, slow_bonus
-from ..polynomial.judging.explain import explain
-from ..polynomial.judging.lock import incoherence
-from ..polynomial.result import AbstractFit, with_status
-from ..records import Records
+from ..polynomial.result import AbstractFit
+from ..records import Records, with_status
 from ..status import Status, first_fault
 from ..summary import plus_minus
+from ..verdict import residuals
+from ..verdict.covariance import significant
+from ..verdict.detection import detected, slow_bonus
+from ..verdict.explain import explain
+from ..verdict.lock import incoherence
 from .maximum_likelihood import local_model
 from .method import ArrayCandidate, Geometry
 

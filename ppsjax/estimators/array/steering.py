@@ -20,9 +20,9 @@ from ...models.numerics import TAU, abs2, magnitude, phasor, quantile, turns
 from ...runtime.batching import take
 from ...runtime.escalation import as_answer
 from ..mixture.extent import Window
-from ..polynomial.judging.covariance import significant
-from ..polynomial.judging.wander import ANY_LAW, wander
 from ..status import Status, first_fault
+from ..verdict.covariance import significant
+from ..verdict.wander import ANY_LAW, wander
 from .beams import Channels, Replica, between, direct_path, in_front, unit
 
 # Half a ramp, as a share of the pulse: from none, which is best in white noise on a level pulse, to

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...engines import curves
+from ...engines.dechirp import dechirp
 from ...models import colour
 from ...models.aliasing import phase_of
 from ...models.numerics import abs2, magnitude, phasor, residual, turned_back, turns, unwrapped
-from ..polynomial.search.dechirp import dechirp
 from .extent import Window
 from .model import Background, Component, Scene
 from .proposals import DECHIRP_SWEEP

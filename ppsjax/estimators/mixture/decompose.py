@@ -18,7 +18,7 @@ from ...runtime.precision import in_float64
 from ...runtime.staging import Cost
 from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_on_records, padded
-from ..polynomial.limits import require_length
+from ..limits import require_length
 from ..records import Inputs, Records, prepare
 from .model import Scene
 from .proposals import BLIND, NEAR_A_GUESS, Seed

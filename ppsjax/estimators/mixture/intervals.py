@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...engines import curves
-from ..polynomial.judging.wander import ANY_LAW, MODES, wander
+from ..verdict.wander import ANY_LAW, MODES, wander
 from .forms import law_costs, law_priors
 from .model import NO_LEADER, Component, Scene
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...engines import chirplets, curves
+from ...engines import chirplets, curves, dechirp
 from ...engines.curves import SMOOTH, Stretch
 from ...engines.peak import in_band
 from ...engines.spectrogram import rough_floor
@@ -18,7 +18,6 @@ from ...models import colour
 from ...models.aliasing import phase_of
 from ...models.numerics import abs2, phasor, turned_back, wrap
 from ...runtime.batching import take
-from ..polynomial.search import dechirp
 from .extent import SHORTEST
 from .harmonics import RATIOS
 from .model import Component, Mixture, Scene

@@ -13,10 +13,10 @@ from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
 from ...runtime.batching import take
-from ..polynomial.result import with_rounding, with_status
-from ..records import Records
+from ..records import Records, with_status
 from ..status import Status, first_fault
 from ..summary import Summarised
+from ..verdict.covariance import with_rounding
 from . import harmonics
 from .intervals import frequency_of, polynomial_of
 from .model import NO_LEADER, Component, Scene

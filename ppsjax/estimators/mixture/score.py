@@ -15,7 +15,7 @@ from ...models import colour
 from ...models.colour import ColouredNoise
 from ...models.noise import AbstractNoise
 from ...models.numerics import abs2, logarithm
-from ..polynomial.judging.detection import FALSE_ALARM
+from ..verdict.detection import FALSE_ALARM
 from .model import Background, Component, Mixture, Scene
 
 COMPONENT_PENALTY = -math.log(FALSE_ALARM)  # For there being one at all.

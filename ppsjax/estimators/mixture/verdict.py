@@ -7,8 +7,8 @@ from jaxtyping import Array
 from ...engines.curves import Stretch
 from ...models.numerics import TAU, abs2, unwrapped
 from ...runtime.batching import take
-from ..polynomial.judging.baseband import baseband
-from ..polynomial.judging.competitors import likely_twin
+from ..verdict.baseband import baseband
+from ..verdict.competitors import likely_twin
 from .baseband import Baseband
 from .forms import envelope_priors
 from .model import NO_LEADER, Component, Scene

@@ -24,17 +24,17 @@ from ...runtime.staging import at_hand, for_some, revised, stage
 from ...runtime.tracing import is_direct
 from ..calling import near_length
 from ..mixture.search import SEARCH_GROWTH
-from ..mixture.strongest import fit_strongest
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
-from .judging.assess import Assessment, assess
-from .judging.candidates import Judged
-from .judging.slips import SLIP_RISK
+from .assess import Assessment, assess
 from .method import Candidate
 from .refine import demodulate, maximise_likelihood
 from .result import Fit
 from .search import plan
+from .search.candidates import Judged
+from .search.slips import SLIP_RISK
 from .search.windows import Searched
+from .strongest import fit_strongest
 
 _STRETCHES = 6
 _FADE = 0.4  # Of the mean power, in one of those stretches of a record.

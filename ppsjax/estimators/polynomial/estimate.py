@@ -15,11 +15,11 @@ from ...runtime.precision import in_float64
 from ...runtime.staging import stage
 from ..arguments import as_band, as_parameters, as_samples, as_weights, require_broadcast
 from ..calling import call_on_records, padded
+from ..limits import require_length
 from ..records import Inputs, prepare
 from ..status import Status, either, first_fault
+from .assess import assess
 from .default import Request, fit_default
-from .judging.assess import assess
-from .limits import require_length
 from .method import AbstractMethod, as_method
 from .methods.maximum_likelihood import MaximumLikelihood
 from .result import Fit

@@ -9,9 +9,7 @@ from ...models import basis
 from ...models.aliasing import phase_of, reduce_coeffs
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import (
-    abs2,
     carrier,
-    inner,
     magnitude,
     phasor,
     residual,
@@ -35,24 +33,6 @@ def waveform(coeffs: Array, length: int, real: bool = False) -> Array:
 def demodulate(y: Array, coeffs: Array) -> Array:
     """y times the conjugate of the waveform."""
     return turned_back(y, waveform(coeffs, y.shape[-1]))
-
-
-def projection(y: Array, wave: Array, weights: Array) -> Array:
-    """The real amplitude of `wave` that best explains `y`."""
-    along, energy = totals(weights * inner(wave, y), weights * abs2(wave))
-    return along / (energy + 1e-30)
-
-
-def robust_amplitude(record: Records, wave: Array) -> Array:
-    """`projection` under the record's own noise model, by reweighting."""
-    y, weights = record.samples, record.weights
-
-    def reweigh(amplitude: Array, _: None) -> tuple[Array, None]:
-        error = residual(y, amplitude, wave)
-        precision = record.noise.fit(error, weights).precision(error)
-        return projection(y, wave, weights * precision), None
-
-    return jax.lax.scan(reweigh, projection(y, wave, weights * record.limiter()), length=3)[0]
 
 
 def climb(

@@ -1,20 +1,17 @@
 """The `Fit` that users get."""
 
 import dataclasses
-from typing import Self, TypeVar
+from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from ...models.aliasing import PHASE_TOLERANCE, rounding_error
 from ...models.noise import AbstractNoise
-from ..records import Records, blank
 from ..status import Status, either, first_fault
 from ..summary import Summarised, plus_minus
-
-Result = TypeVar("Result", bound=Summarised)
+from ..verdict.covariance import with_rounding
 
 
 class AbstractFit(Summarised):
@@ -93,16 +90,3 @@ class Fit(AbstractFit):
     def _rows(self) -> list[dict[str, str]]:
         row = super()._rows()[0] | {"extent": "{}–{}".format(*self.extent)}
         return [row | {"alone": "yes" if self.alone else "no"}]
-
-
-def with_rounding(covariance: Array, coeffs: Array) -> Array:
-    """Widened for coefficients that are rounded to float32, and too large to underflow in it."""
-    single = jnp.finfo(jnp.float32)
-    variances = (single.eps * jax.lax.stop_gradient(coeffs)) ** 2 / 12 + 2 * single.tiny
-    return covariance + (variances * (coeffs != 0))[..., None] * jnp.eye(coeffs.shape[-1])
-
-
-def with_status(result: Result, record: Records, verdict: Array) -> Result:
-    """One record's result with its status, and blank if the record could not be used."""
-    result = blank(result, record.fault != Status.OK)
-    return dataclasses.replace(result, status=Status(either(record.fault, verdict)))

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...estimators.array.estimate import estimate_array
 from ...estimators.array.maximum_likelihood import ArrayMaximumLikelihood
-from ...estimators.polynomial.limits import MAX_SAMPLES, require_length
+from ...estimators.limits import MAX_SAMPLES, require_length
 from ...models.aliasing import is_outlier
 from ...models.array import AbstractArray, ArraySignal, SensorArray, UniformLinearArray
 from ...models.bounds import crb

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ...estimators.polynomial.limits import MAX_SAMPLES
+from ...estimators.limits import MAX_SAMPLES
 from ...models.checks import (
     require_integer,
 )

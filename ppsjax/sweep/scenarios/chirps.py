@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ...estimators.limits import MAX_SAMPLES, require_length
 from ...estimators.polynomial.estimate import estimate
-from ...estimators.polynomial.limits import MAX_SAMPLES, require_length
 from ...estimators.polynomial.methods.maximum_likelihood import MaximumLikelihood
 from ...models.aliasing import is_outlier, reduce_coeffs
 from ...models.bounds import crb

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ...estimators.limits import require_length
 from ...estimators.mixture.decompose import MOST_COMPONENTS, decompose
 from ...estimators.mixture.result import Parts
-from ...estimators.polynomial.limits import require_length
 from ...models.aliasing import is_outlier, reduce_coeffs
 from ...models.bounds import crb
 from ...models.checks import (

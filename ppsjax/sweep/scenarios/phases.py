@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ...engines.linalg import smooth
-from ...estimators.polynomial.limits import MAX_SAMPLES
+from ...estimators.limits import MAX_SAMPLES
 from ...estimators.sequence.track import track_phase
 from ...models import scans
 from ...models.checks import (

@@ -25,7 +25,7 @@ from ....models.numerics import abs2, carrier, channels, residual, wrap
 from ....runtime.batching import choose, each, take
 from ....runtime.escalation import escalate
 from ...records import Records
-from ..judging.covariance import unit_information
+from ...verdict.covariance import unit_information
 from ..refine import climb, demodulate, waveform
 from ..search.unwrapping import unwrap, unwrap_weighted
 from ..streaming.filter import AbstractFilter, Start

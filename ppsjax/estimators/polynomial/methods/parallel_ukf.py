@@ -31,7 +31,7 @@ from ....models.checks import (
 from ....models.noise import AbstractNoise, GaussianNoise, ImpulsiveNoise
 from ....models.numerics import abs2, carrier, channels, logarithm, stored, wrap
 from ...records import Records
-from ..judging.covariance import unit_information
+from ...verdict.covariance import unit_information
 from ..refine import maximise_likelihood
 from ..search.plan import search_slow
 from ..streaming.filter import AbstractFilter, Start

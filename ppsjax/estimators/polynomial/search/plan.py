@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ....engines import dechirp
 from ....engines.lattice import VARIANTS
 from ....engines.peak import analytic, band_passed, tone_frequency
 from ....models.aliasing import phase_of, reduce_coeffs
@@ -16,8 +17,8 @@ from ....runtime.batching import choose, in_pieces
 from ....runtime.escalation import escalate
 from ...records import Records
 from ...status import Status
-from ..judging.candidates import Judged, judge, unjudged
-from . import beam, dechirp, ridge, windows
+from . import beam, ridge, windows
+from .candidates import Judged, judge, unjudged
 from .unwrapping import LONGEST_WINDOW
 from .windows import Searched
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ....engines import kalman
+from ....engines import dechirp, kalman
 from ....engines.lattice import VARIANTS, centre, lattice, lattices
 from ....models import basis
 from ....models.aliasing import phase_of, reduce_coeffs
@@ -15,7 +15,6 @@ from ....models.numerics import TAU, magnitude, phasor, turned_back
 from ....runtime.batching import take
 from ....runtime.scanning import scan_lanes
 from ..refine import climb
-from . import dechirp
 from .unwrapping import LONGEST_WINDOW, unwrap, unwrap_weighted
 
 # Where each thorough try puts its window, as a share of the room that it has.

@@ -21,11 +21,11 @@ from ....runtime.batching import flat_call, in_pieces, regroup
 from ....runtime.compiling import compiled
 from ....runtime.scanning import LANES
 from ...arguments import as_chunk, as_parameters, as_samples, flatten, require_broadcast
+from ...limits import require_length
 from ...records import Records, prepare, scaled_chunk
-from ..judging.baseband import baseband
-from ..judging.detection import detected
-from ..judging.lock import incoherence
-from ..limits import require_length
+from ...verdict.baseband import baseband
+from ...verdict.detection import detected
+from ...verdict.lock import incoherence
 from ..method import AbstractMethod, Candidate
 from ..refine import waveform
 from .running import Cycle, Sample, Setting, run_chunk

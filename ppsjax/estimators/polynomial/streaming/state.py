@@ -21,7 +21,7 @@ from ....runtime.batching import regroup
 from ....runtime.tracing import own_settings
 from ...records import blank
 from ...status import Status, either, first_fault, in_lock
-from ..judging.detection import slow_bonus
+from ...verdict.detection import slow_bonus
 from .tally import Tally
 
 

@@ -9,8 +9,8 @@ from ....engines.linalg import pad_to
 from ....engines.twins import periodic_twins, powers_of
 from ....models.numerics import abs2
 from ...status import Status, first_fault
-from ..judging.competitors import FAINT_MARGIN, TWIN_RISK, has_competitor, has_twins
-from ..judging.detection import detected
+from ...verdict.competitors import FAINT_MARGIN, TWIN_RISK, has_competitor, has_twins
+from ...verdict.detection import detected
 
 PERIOD = 120  # The near twins repeat after 2, 3, 4, 5, 6, 8 or 12 samples.
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import block_sums
-from ....models.numerics import abs2, magnitude
-from ....models.sums import totals
+from ...engines.linalg import block_sums
+from ...models.numerics import abs2, magnitude
+from ...models.sums import totals
 from .baseband import Baseband
 
 _BLOCKS = 48  # A slip that matters lasts longer than one of these.

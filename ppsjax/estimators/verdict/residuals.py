@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ....engines.linalg import block_sums, pad_to
-from ....models.numerics import abs2, channels, logarithm
-from ....models.sums import total, totals
-from ...calling import far_length
+from ...engines.linalg import block_sums, pad_to
+from ...models.numerics import abs2, channels, logarithm
+from ...models.sums import total, totals
+from ..calling import far_length
 from .baseband import Baseband
 from .covariance import significant
 

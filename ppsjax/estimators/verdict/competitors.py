@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ....engines.lattice import MAX_ORDER
-from ....engines.peak import fft_size, power_spectrum
-from ....engines.twins import twin_powers
-from ....models.numerics import scaled
-from ....models.sums import total
+from ...engines.lattice import MAX_ORDER
+from ...engines.peak import fft_size, power_spectrum
+from ...engines.twins import twin_powers
+from ...models.numerics import scaled
+from ...models.sums import total
 from .baseband import Baseband
 from .detection import detected
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ....models.numerics import abs2, turned_back
-from ....models.sums import total, totals
+from ...models.numerics import abs2, turned_back
+from ...models.sums import total, totals
 
 _ROUNDING = 10  # In units of eps: what arithmetic alone leaves of a noiseless record.
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ....engines.peak import fft_size, power_spectrum, unit_power
-from ....models import basis
-from ....models.numerics import phasor, wrap
+from ..models import basis
+from ..models.numerics import phasor, wrap
+from .peak import fft_size, power_spectrum, unit_power
 
 LONGEST = 4096  # Its cost grows as the square of the length.
 _TOGETHER = 8  # Rates at a time.

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import Design, block_sums, finite_inverse, gram
-from ....models.numerics import abs2, carrier_and_slope, inner
-from ....models.sums import total
+from ...engines.linalg import Design, block_sums, finite_inverse, gram
+from ...models.numerics import abs2, carrier_and_slope, inner
+from ...models.sums import total
 from .baseband import Baseband
 
 _SIGMAS = 4.0  # A record that follows the model passes this once in 30,000.
@@ -69,3 +70,10 @@ def widened_covariance(information: Array, score: Array, misfit: Array) -> tuple
     bound, valid = finite_inverse(information)
     step = bound @ score
     return misfit * bound + jnp.outer(step, step), valid
+
+
+def with_rounding(covariance: Array, coeffs: Array) -> Array:
+    """Widened for coefficients that are rounded to float32, and too large to underflow in it."""
+    single = jnp.finfo(jnp.float32)
+    variances = (single.eps * jax.lax.stop_gradient(coeffs)) ** 2 / 12 + 2 * single.tiny
+    return covariance + (variances * (coeffs != 0))[..., None] * jnp.eye(coeffs.shape[-1])

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ....engines.lattice import log_hypotheses
-from ....models.aliasing import phase_of, reduce_coeffs
-from ....models.basis import derivative
+from ...engines.lattice import log_hypotheses
+from ...models.aliasing import phase_of, reduce_coeffs
+from ...models.basis import derivative
 
 FALSE_ALARM = 1e-3  # The chance that noise alone passes for a signal.
 # A slow signal's frequency sweeps at most this many times the sample rate. Every twin of an

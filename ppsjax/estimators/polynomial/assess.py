@@ -7,27 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import block_sums
-from ....models import basis
-from ....models.aliasing import (
+from ...engines.linalg import block_sums
+from ...models import basis
+from ...models.aliasing import (
     PHASE_TOLERANCE,
     phase_of,
     positive_frequency,
     reduce_coeffs,
     rounding_error,
 )
-from ....models.numerics import TAU
-from ....models.sums import total
-from ...records import Records
-from ...status import Status, either, first_fault
-from ..method import Candidate
-from ..result import Fit, with_status
-from . import residuals
-from .competitors import likely_twin
-from .detection import detected, slow_bonus
-from .explain import Explanation, explain
-from .lock import incoherence
-from .wander import MODES, PHASE_WALK, wander
+from ...models.numerics import TAU
+from ...models.sums import total
+from ..records import Records, with_status
+from ..status import Status, either, first_fault
+from ..verdict import residuals
+from ..verdict.competitors import likely_twin
+from ..verdict.detection import detected, slow_bonus
+from ..verdict.explain import Explanation, explain
+from ..verdict.lock import incoherence
+from ..verdict.wander import MODES, PHASE_WALK, wander
+from .method import Candidate
+from .result import Fit
 
 _WANDER_BLOCKS = 64
 

@@ -23,8 +23,8 @@ from ...runtime.precision import in_float64
 from ...runtime.scanning import scan
 from ...runtime.tracing import widen
 from ..arguments import as_chunk, as_parameters, flatten, require_broadcast
-from ..polynomial.methods.parallel_ukf import PUKF, AbstractAmplitudeFilter, too_wild, transition
-from .result import Parts
+from ..mixture.result import Parts
+from .methods.parallel_ukf import PUKF, AbstractAmplitudeFilter, too_wild, transition
 
 _LEAST_VARIANCE = 1e-12  # Of an amplitude or a phase, so that an absent component stays regular.
 

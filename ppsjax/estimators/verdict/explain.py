@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ....engines.linalg import Design
-from ....models.noise import AbstractNoise, GaussianNoise
-from ....models.numerics import carrier_and_slope, inner, phasor, residual, scaled, stored
-from ....models.sums import total
-from ...records import Records
-from ..refine import robust_amplitude
+from ...engines.linalg import Design
+from ...models.noise import AbstractNoise, GaussianNoise
+from ...models.numerics import abs2, carrier_and_slope, inner, phasor, residual, scaled, stored
+from ...models.sums import total, totals
+from ..records import Records
 from .baseband import Baseband, baseband
 from .covariance import departures, unit_information, widened_covariance
 
@@ -55,6 +55,24 @@ class _NoiseAccount(NamedTuple):
     variance: Array  # Of a baseband sample, were the model right.
     information: Array  # For a shift, in a sample of unit weight.
     score_weights: Array  # What each sample's residual counts for in the likelihood's slope.
+
+
+def _projection(y: Array, wave: Array, weights: Array) -> Array:
+    """The real amplitude of `wave` that best explains `y`."""
+    along, energy = totals(weights * inner(wave, y), weights * abs2(wave))
+    return along / (energy + 1e-30)
+
+
+def _robust_amplitude(record: Records, wave: Array) -> Array:
+    """`_projection` under the record's own noise model, by reweighting."""
+    y, weights = record.samples, record.weights
+
+    def reweigh(amplitude: Array, _: None) -> tuple[Array, None]:
+        error = residual(y, amplitude, wave)
+        precision = record.noise.fit(error, weights).precision(error)
+        return _projection(y, wave, weights * precision), None
+
+    return jax.lax.scan(reweigh, _projection(y, wave, weights * record.limiter()), length=3)[0]
 
 
 def _gaussian(record: Records, base: Baseband, error: Array, unknowns: int) -> _NoiseAccount:
@@ -102,7 +120,7 @@ def explain(
     if record.amplitude is not None:
         amplitude = record.amplitude
     elif amplitude is None:
-        amplitude = base.amplitude if record.gaussian else robust_amplitude(record, wave)
+        amplitude = base.amplitude if record.gaussian else _robust_amplitude(record, wave)
     error = residual(y, amplitude, wave)
     if record.gaussian:
         account = _gaussian(record, base, error, unknowns)

@@ -14,8 +14,8 @@ from ....engines.beam import climb_all
 from ....engines.linalg import own_block_sums
 from ....models import basis
 from ....models.sums import total
+from ...verdict.baseband import Baseband
 from ..refine import demodulate
-from .baseband import Baseband
 
 SLIP_RISK = 0.01  # The odds that an `ok` fit may leave to a slip. At most 1% may be wrong.
 _SAFE_LOG_ODDS = 30.0  # If a slip is expected to cost this much, no noise makes it likely.

@@ -11,11 +11,11 @@ from ....engines.twins import likeliest_twin, slowest_twin
 from ....models.aliasing import reduce_coeffs
 from ....models.sums import total
 from ....runtime.batching import take
+from ...verdict.baseband import Baseband, baseband
+from ...verdict.competitors import has_lines
+from ...verdict.detection import detected, slow_bonus
+from ...verdict.lock import hides_nothing, incoherence
 from ..refine import climb, demodulate, waveform
-from .baseband import Baseband, baseband
-from .competitors import has_lines
-from .detection import detected, slow_bonus
-from .lock import hides_nothing, incoherence
 from .slips import could_slip, weigh_slips
 
 _ROUGH_TOLERANCE = 2e-3  # Cycles: close enough to compare peaks.

@@ -1,8 +1,8 @@
 """The orders and lengths that the estimators take."""
 
-from ...engines.lattice import MAX_ORDER
-from ...models.aliasing import require_precision
-from ...models.checks import require_integer
+from ..engines.lattice import MAX_ORDER
+from ..models.aliasing import require_precision
+from ..models.checks import require_integer
 
 MAX_SAMPLES = 2**24
 

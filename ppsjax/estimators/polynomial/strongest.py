@@ -26,22 +26,22 @@ from ...runtime.batching import choose, take
 from ...runtime.escalation import as_answer
 from ...runtime.precision import needing_float64
 from ...runtime.tracing import is_direct
-from ..polynomial.judging.detection import slow_bonus
-from ..polynomial.judging.explain import Levels
-from ..polynomial.judging.slips import could_slip
-from ..polynomial.refine import waveform
-from ..polynomial.result import Fit
+from ..mixture import verdict
+from ..mixture.baseband import Baseband, measure
+from ..mixture.extent import SHORTEST
+from ..mixture.intervals import polynomial_of
+from ..mixture.model import Component, Mixture, Scene
+from ..mixture.proposals import AFTER_SEARCHES, Seed
+from ..mixture.refit import Effort, differentiable, refit
+from ..mixture.score import noise_model, scored
+from ..mixture.search import for_each, search
 from ..records import Records
 from ..status import Status, either, first_fault
-from . import verdict
-from .baseband import Baseband, measure
-from .extent import SHORTEST
-from .intervals import polynomial_of
-from .model import Component, Mixture, Scene
-from .proposals import AFTER_SEARCHES, Seed
-from .refit import Effort, differentiable, refit
-from .score import noise_model, scored
-from .search import for_each, search
+from ..verdict.detection import slow_bonus
+from ..verdict.explain import Levels
+from .refine import waveform
+from .result import Fit
+from .search.slips import could_slip
 
 _SLOTS = 2  # The chirp, and whatever would disturb it most.
 _ROUNDS = 6  # Enough for the value to have the derivative of its fixed point.

@@ -1,1 +1,0 @@
-"""The judging of a candidate: its covariance, and the evidence behind `ok`."""
