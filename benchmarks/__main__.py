@@ -14,6 +14,7 @@ from . import (
     labelled,
     lines,
     long_records,
+    noises,
     peers,
     recorded,
     rooms,
@@ -28,6 +29,7 @@ GROUPS = {
         *(
             accuracy,
             recorded,
+            noises,
             components,
             captures,
             labelled,

@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..estimators.digits import with_error
+from ..estimators.digits import order_in_words, with_error
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -88,7 +88,7 @@ def print_parts(report: dict[str, Any]) -> None:
             number,
             f"{part['start']} to {part['stop']}",
             *(f"{part[f'{end}_{key}']:.6g}" for end in ("start", "end")),
-            part["order"] if part["order"] >= 0 else "free",
+            order_in_words(part["order"], part["start_frequency"]),
             part["family"],
             part["harmonic"],
             f"{part['snr_db']:.1f}",

@@ -1,6 +1,7 @@
 """Numbers as text. This file does not import JAX."""
 
 import math
+from typing import SupportsFloat, SupportsInt
 
 
 def with_error(value: float, std: float) -> tuple[str, str]:
@@ -15,3 +16,10 @@ def aligned(table: list[list[str]]) -> list[str]:
     """The rows of a table as lines of text."""
     widths = [max(map(len, column)) for column in zip(*table)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def order_in_words(order: SupportsInt, frequency: SupportsFloat) -> str:
+    """A component's order. One with no polynomial is a free law, or a burst with no frequency."""
+    if math.isnan(frequency):
+        return "burst"
+    return "free" if int(order) < 0 else str(int(order))

@@ -12,7 +12,7 @@ MESSAGES = {
     "LOST_LOCK": "the fit does not follow the signal over the whole record; raise the order, "
     "trim the record to one chirp, use the default method if you have not, or use decompose",
     "LIKELY_TWIN": "a twin with far-off coefficients fits almost as well, so trust the waveform "
-    "but not the coefficients; use more samples or a lower order",
+    "but not the coefficients; use more samples, a lower order or, if there are gaps, a band",
     "PRECISION_LIMIT": "floating-point coefficients cannot hold this phase over so many samples; "
     "shorten the record, lower the order, or turn on x64 if it is off",
     "SEARCH_LIMIT": "the exact search ran out of nodes; raise max_nodes or use the K-best search",
@@ -29,5 +29,10 @@ MESSAGES = {
     "WANDERS": "the phase strays too far from any polynomial of this order for an interval to "
     "hold; raise the order, fit a shorter part, or use decompose, which follows any smooth law",
     "UNRESOLVED": "two components run so close that either may hold a part of the other, so trust "
-    "their sum but not each track; give the order if you know it, or use more samples",
+    "their sum but not each track; give the order if you know it, narrow the band, or use more "
+    "samples",
+    "DISTORTED": "the magnitude depends on the phase, or the samples take too few values, so the "
+    "receiver has bent the phase; correct its offset, its balance of I and Q, or its gain",
+    "BURST": "a component is a click or a burst, which may be noise, so its frequency is NaN; "
+    "trust the others, and if the noise is impulsive pass ImpulsiveNoise()",
 }

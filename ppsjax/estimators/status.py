@@ -44,6 +44,8 @@ class Status(eqx.Module):
     END_SLIP: ClassVar[int] = 13
     WANDERS: ClassVar[int] = 14
     UNRESOLVED: ClassVar[int] = 15
+    DISTORTED: ClassVar[int] = 16
+    BURST: ClassVar[int] = 17
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -55,6 +55,7 @@ def plot_parts(y: ArrayLike, parts: "Parts", sample_rate: float | None = None) -
     for k in np.flatnonzero(parts.present):
         in_a_family = np.sum(families == families[k]) > 1
         label = f"{k}: harmonic {parts.harmonic[k]}" if in_a_family else f"{k}"
+        label = f"{k}: a burst" if np.isnan(tracks[k]).all() else label
         draw_track(left, np.arange(len(y)), tracks[k], scales, COLOURS[k % 6], label)
     if parts.present.any():
         figure.legend(loc="outside lower center", ncols=6, frameon=False, fontsize=9)

@@ -25,6 +25,7 @@ class Baseband(NamedTuple):
     across: Array  # its slope in the phase, for a radian at unit amplitude,
     info: Array  # and its curvature in either.
     splash: Array  # What a sharp edge of unit height loses where coloured noise is quiet.
+    scatter: Array  # The variance of either slope, as the residual at this sample shows it.
 
 
 def measure(
@@ -50,7 +51,8 @@ def measure(
     slope = jnp.where(gain < 1, gain * turned_back(left, wave), turned_back(error, heard))
     info = precision * gain * scene.half_dimension
     splash = jnp.max(precision) * scene.half_dimension * (1 / share.min() - 1) / 2
-    return Baseband(precision * slope.real, precision * slope.imag, info, splash)
+    seen = precision**2 * gain * abs2(error) / 2
+    return Baseband(precision * slope.real, precision * slope.imag, info, splash, seen)
 
 
 class Cells(NamedTuple):

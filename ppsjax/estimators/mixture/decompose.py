@@ -113,7 +113,7 @@ def _scene(inputs: Inputs, request: _Request) -> tuple[Records, Scene]:
     order = request.order
     record = prepare(*inputs, least=_SHORTEST // 2)
     degrees = (1, SMOOTH) if order is None else (order, order)
-    offsets = order is None or order >= 2
+    offsets = order != 0
     return record, Scene.of(record, request.band, degrees, request.whitens, offsets)
 
 

@@ -41,9 +41,12 @@ class Window(NamedTuple):
 
     def penalty(self, span: Stretch) -> Array:
         """For its place within the record's `span`, and for its shape."""
+        return self.edge_penalty(span) + jnp.log(span.length / self.extent.length)
+
+    def edge_penalty(self, span: Stretch) -> Array:
+        """For its shape alone."""
         cuts = jnp.stack([self.extent.start > span.start, self.extent.stop < span.stop])
-        edges = jnp.where(self.ramps > 1, _RAMP_PENALTY, TERM_PENALTY * cuts)
-        return jnp.sum(edges) + jnp.log(span.length / self.extent.length)
+        return jnp.sum(jnp.where(self.ramps > 1, _RAMP_PENALTY, TERM_PENALTY * cuts))
 
 
 def best_window(old: Window, span: Stretch, gains: Array, losses: Array, splash: Array) -> Window:

@@ -4,6 +4,7 @@ An autoregression needs about 1/B lags for a band of width B, so a fading chirp 
 better. Here it is a row of tones with Gaussian amplitudes, whose evidence is exact.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from .score import COMPONENT_PENALTY, least_noise, scored
 
 _TONES = 40  # They fill about as many bins. The autoregression stands for a wider band.
 _REACH = 24  # Bins on either side of the component, in which the band is looked for.
-_LEAST_WIDTH = 6.0  # Bins. Noise in fewer is a tone for as long as the record lasts.
+_LEAST_WIDTH = 2.0  # Bins. Noise in fewer is a tone for as long as the record lasts.
+_TRIMS = (0.0, 1.0, 2.0, 3.0)  # Bins by which each edge of the loud ones may overstate the band.
 _LOUD = 8.0  # Times the floor. Noise alone has such a bin within reach once in 60 records.
 _DEPTH = 1e-2  # Of the peak. The taper's skirts lie below this.
 
@@ -62,12 +64,24 @@ def _as_noise(scene: Scene, rest: Mixture, slot: Array, frequency: Array) -> Arr
     frequencies = band.low + band.width * (np.arange(_TONES) + 0.5) / _TONES
     tones = phasor(frequencies[:, None] * jnp.arange(scene.size))
     tones = jnp.vstack([tones.real, tones.imag]) if scene.real else tones
-    tones *= jnp.sqrt(band.power / _TONES)
-
     weighted = tones.conj() * scene.weights / band.floor
-    factor = jnp.linalg.cholesky(np.eye(len(tones)) + weighted @ tones.T)
-    amounts = cho_solve((factor, True), weighted @ target)
-    occam = jnp.sum(abs2(amounts) + jnp.log(abs2(jnp.diag(factor))))
+    products, matched = weighted @ tones.T, weighted @ target
+    width = band.width * scene.span.length
+    place = jnp.resize((np.arange(_TONES) + 0.5) / _TONES * width, (len(tones),))
+
+    def within(trims: Array) -> tuple[Array, Array, Array]:
+        """The tones' amounts, the evidence's cost for them, and its gain, in a narrower band."""
+        is_in = (place > trims[0]) & (place < width - trims[1])
+        is_in &= width - trims.sum() >= _LEAST_WIDTH
+        size = is_in * jnp.sqrt(band.power / scene.half_dimension / jnp.maximum(is_in.sum(), 1))
+        factor = jnp.linalg.cholesky(np.eye(len(tones)) + jnp.outer(size, size) * products)
+        amounts = cho_solve((factor, True), size * matched)
+        log_determinant = jnp.sum(jnp.log(abs2(jnp.diag(factor))))
+        gain = jnp.vdot(amounts, size * matched).real - log_determinant
+        return size * amounts, jnp.sum(abs2(amounts)) + log_determinant, gain
+
+    bands = jax.lax.map(within, np.array(list(itertools.product(_TRIMS, _TRIMS))))
+    amounts, occam, _ = take(bands, jnp.argmax(bands[2]))
     choices = COMPONENT_PENALTY + jnp.log(3 * scene.span.length) + TERM_PENALTY  # Centre and width.
     noise = take(rest.components, slot)._replace(
         waveform=amounts @ tones, penalty=scene.half_dimension * occam + choices

@@ -13,19 +13,21 @@ from ...models.aliasing import positive_frequency, reduce_coeffs
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap
 from ...runtime.batching import take
+from ..digits import order_in_words
 from ..records import Records, with_status
 from ..status import Status, first_fault
 from ..summary import Summarised
 from ..verdict.covariance import with_rounding
 from . import harmonics
-from .intervals import frequency_of, polynomial_of
+from .intervals import Doubt, frequency_of, polynomial_of
 from .model import NO_LEADER, Component, Scene
 from .score import noise_model
 from .search import Found
+from .verdict import stand_apart
 
 
 class Parts(Summarised):
-    """The result of `decompose`. Components come strongest first, padded with absent ones.
+    """The result of `decompose`. Chirps come strongest first, then any bursts, then absent places.
 
     Examples:
         >>> n = np.arange(1024)
@@ -41,7 +43,8 @@ class Parts(Summarised):
     envelope: Float[Array, "*batch components samples"]
     """Its amplitude; zero where it is absent."""
     frequency: Float[Array, "*batch components samples"]
-    """In cycles per sample, from −1/2 to 1/2, or from 0 for a real record; NaN where absent."""
+    """In cycles per sample, from −1/2 to 1/2, or from 0 for a real record; NaN where absent,
+    and for a burst."""
     frequency_std: Float[Array, "*batch components samples"]
     """Its standard deviation."""
     order: Int[Array, "*batch components"]
@@ -98,7 +101,7 @@ class Parts(Summarised):
                     "component": str(k),
                     "samples": f"{start}–{stop}",
                     "cycles per sample": f"{first:.4f} to {last:.4f}",
-                    "order": str(self.order[k]) if self.order[k] >= 0 else "free",
+                    "order": order_in_words(self.order[k], first),
                     "family": str(self.family[k]),
                     "harmonic": str(self.harmonic[k]),
                     "SNR (dB)": f"{self.snr_db[k]:.1f}",
@@ -117,7 +120,7 @@ class _Law(NamedTuple):
     covariance: Array
 
 
-def _laws(scene: Scene, components: Component, order: int | None) -> _Law:
+def _laws(scene: Scene, components: Component, doubts: Doubt, order: int | None) -> _Law:
     """A harmonic has its leader's order and uncertainty, besides its own."""
     form = components.form
     is_tied = form.leader != NO_LEADER
@@ -125,13 +128,15 @@ def _laws(scene: Scene, components: Component, order: int | None) -> _Law:
     for _ in range(2):  # A leader may since have been tied.
         degree = jnp.where(is_tied & (form.law == 0), degree[form.leader], degree)
 
-    def one(own_and_degree: tuple[Component, Array]) -> _Law:
-        own, degree = own_and_degree
+    def one(given: tuple[Component, Array, Doubt]) -> _Law:
+        own, degree, doubt = given
         highest = MAX_ORDER if order is None else order
-        coeffs, covariance, _ = polynomial_of(own, degree, highest, widens=order is not None)
-        return _Law(*frequency_of(scene, own), degree, coeffs, covariance)
+        coeffs, covariance, _ = polynomial_of(own, degree, highest, order is not None, doubt.extra)
+        beat = jnp.average(doubt.beat, weights=own.envelope() ** 2 + 1e-300)
+        covariance += jnp.diag(beat * (np.arange(highest + 1) == 1))
+        return _Law(*frequency_of(scene, own, doubt), degree, coeffs, covariance)
 
-    laws = jax.lax.map(one, (components, degree))
+    laws = jax.lax.map(one, (components, degree, doubts))
     leaders = take(laws, form.leader)
     square = (is_tied * form.ratio**2)[:, None]
     own_share = ~is_tied[:, None, None] | (np.indices(laws.covariance.shape[1:]).sum(0) == 0)
@@ -146,11 +151,17 @@ def as_parts(
     record: Records, scene: Scene, outcome: Found, components: int, order: int | None
 ) -> Parts:
     """The strongest `components` of the mixture."""
-    mixture = outcome.mixture.without(outcome.is_noise)
+    is_noise = outcome.is_burst & ~stand_apart(*jax.lax.stop_gradient((scene, outcome.mixture)))
+    mixture = outcome.mixture.without(outcome.is_narrow | is_noise)
     found = mixture.components
-    ranked = jnp.argsort(-jax.lax.stop_gradient(found.energy))[:components]
+    energy = jax.lax.stop_gradient(found.energy)
+    ranked = jnp.lexsort((-energy, outcome.is_burst | ~found.present))[:components]
     kept, laws, (leader, harmonic) = take(
-        (found, _laws(scene, found, order), harmonics.numbered(jax.lax.stop_gradient(found))),
+        (
+            found,
+            _laws(scene, found, outcome.doubt, order),
+            harmonics.numbered(jax.lax.stop_gradient(found)),
+        ),
         ranked,
     )
     present = kept.present & (record.fault == Status.OK)
@@ -160,7 +171,9 @@ def as_parts(
     extent = jax.lax.stop_gradient(kept).heard()
     inside = extent.holds(scene.size) & present[:, None]
     frequency = wrap(laws.frequency)
-    has_coeffs = present & (laws.order >= 0)
+    is_chirp = present & ~outcome.is_burst[ranked]
+    has_frequency = inside & is_chirp[:, None]
+    has_coeffs = is_chirp & (laws.order >= 0)
     coeffs = laws.coeffs
     if scene.real:
         coeffs = jax.vmap(positive_frequency)(coeffs, kept.extent.start, kept.extent.stop - 1)
@@ -171,9 +184,13 @@ def as_parts(
         present=present,
         waveform=waveform * record.scale,
         envelope=inside * kept.envelope() * record.scale,
-        frequency=jnp.where(inside, jnp.abs(frequency) if scene.real else frequency, jnp.nan),
-        frequency_std=jnp.where(inside, jnp.sqrt(jnp.maximum(laws.variance, 1e-60)), jnp.nan),
-        order=jnp.where(present, laws.order, -1),
+        frequency=jnp.where(
+            has_frequency, jnp.abs(frequency) if scene.real else frequency, jnp.nan
+        ),
+        frequency_std=jnp.where(
+            has_frequency, jnp.sqrt(jnp.maximum(laws.variance, 1e-60)), jnp.nan
+        ),
+        order=jnp.where(is_chirp, laws.order, -1),
         coeffs=jnp.where(has_coeffs[:, None], reduce_coeffs(coeffs), jnp.nan),
         covariance=jnp.where(has_coeffs[:, None, None], laws.covariance, jnp.nan),
         family=jnp.where(present, family, -1).astype(jnp.int32),
@@ -189,7 +206,9 @@ def as_parts(
     is_unresolved = are_mixed | (outcome.is_ambiguous & (jnp.sum(found.present) > 1))
     verdict = first_fault(
         (~present[0], Status.NO_SIGNAL),
+        (jnp.any(found.present & outcome.is_aliased), Status.LIKELY_TWIN),
         (is_unresolved, Status.UNRESOLVED),
+        (jnp.any(present & ~is_chirp), Status.BURST),
     )
     kept_as_they_are = ("waveform", "envelope", "order", "family")  # Their blanks are not NaN.
     return dataclasses.replace(

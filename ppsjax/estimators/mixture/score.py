@@ -22,12 +22,15 @@ COMPONENT_PENALTY = -math.log(FALSE_ALARM)  # For there being one at all.
 _OFFSET_PENALTY = 10.5  # White noise gives such a mean about once in 30,000 records.
 # Of the record's power. Any lower, and colour would predict a clean tone as well as a tone does.
 _LEAST_INNOVATION = 1e-6
+_OFFSET_SHARE = 1e-6  # Of its power, that counts as the record's. An offset is taken out exactly.
 _WHITE = np.random.default_rng(0).choice([-1.0, 1.0], 4096)  # A stand-in for that least noise.
 
 
 def least_noise(scene: Scene, coloured: ArrayLike) -> Array:
     """The least variance of the noise's innovations."""
-    power = jnp.sum(scene.weights * abs2(scene.y)) / jnp.sum(scene.weights)
+    mean = scene.offsets * jnp.sum(scene.weights * scene.y) / jnp.sum(scene.weights)
+    power = jnp.sum(scene.weights * abs2(scene.y - mean)) / jnp.sum(scene.weights)
+    power += _OFFSET_SHARE * abs2(mean)
     return jnp.where(coloured, _LEAST_INNOVATION, scene.least_noise) * power + 1e-30
 
 

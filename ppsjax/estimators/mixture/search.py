@@ -18,13 +18,15 @@ from ...models.numerics import abs2
 from ...runtime.batching import choose, each, take
 from ...runtime.compiling import compiled
 from . import moves
+from .baseband import measure
+from .intervals import Doubt, doubt_of
 from .model import Mixture, Scene
 from .moves import ADD, EXCHANGE, EXCHANGE_FREE, SETTLE_IN_WHITE, Agenda, Trial
 from .narrow import is_narrow_noise
 from .proposals import Proposals, Seed, propose
 from .refit import Effort, refit
 from .score import COMPONENT_PENALTY, empty_mixture, scored
-from .verdict import unresolved
+from .verdict import bursts, has_alias, unresolved
 
 Result = TypeVar("Result")
 
@@ -42,7 +44,10 @@ class Found(NamedTuple):
     mixture: Mixture
     is_ambiguous: Array  # Two components score nearly as well with their tails exchanged.
     groups: Array  # For each component, those that cannot be told from it. It is one of them.
-    is_noise: Array  # For each, whether it only stands for noise in a narrow band.
+    is_narrow: Array  # For each, whether it only stands for noise in a narrow band,
+    is_burst: Array  # or for noise that is louder for a while.
+    is_aliased: Array
+    doubt: Doubt
 
 
 class _Search(NamedTuple):
@@ -203,8 +208,23 @@ def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = 
     mixture = _either(end.is_astray, end.champion, end.mixture)
     exchanges = np.isin(agenda.kind, (EXCHANGE, EXCHANGE_FREE))
     near_ties = end.near_ties & exchanges & agenda.applies_to(scene, mixture)
-    groups = unresolved(scene, mixture.components) | np.eye(slots, dtype=bool)
-    return Found(mixture, jnp.any(near_ties), groups, is_narrow_noise(scene, mixture, groups))
+    return _reviewed(scene, mixture, jnp.any(near_ties))
+
+
+def _reviewed(scene: Scene, mixture: Mixture, is_ambiguous: Array) -> Found:
+    """The mixture, with the verdict on each component."""
+    noise, slots = mixture.background, len(mixture.components.energy)
+
+    def review(slot: Array) -> tuple[Array, Doubt]:
+        own = take(mixture.components, slot)
+        base = measure(scene, noise, mixture.target(scene, slot), own, noise.lags)
+        return has_alias(scene, own, base), doubt_of(scene, own, base)
+
+    is_aliased, doubt = jax.lax.map(review, jnp.arange(slots))
+    is_burst = bursts(scene, mixture)
+    groups = unresolved(scene, mixture.without(is_burst).components) | np.eye(slots, dtype=bool)
+    is_narrow = is_narrow_noise(scene, mixture, groups)
+    return Found(mixture, is_ambiguous, groups, is_narrow, is_burst, is_aliased, doubt)
 
 
 @functools.partial(compiled, effort="least")

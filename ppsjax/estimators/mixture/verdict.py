@@ -5,16 +5,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...engines.curves import Stretch
-from ...models.numerics import TAU, abs2, unwrapped
+from ...models.numerics import TAU, abs2, unwrapped, wrap
 from ...runtime.batching import take
+from ..verdict.baseband import Baseband as Levelled
 from ..verdict.baseband import baseband
-from ..verdict.competitors import likely_twin
-from .baseband import Baseband
-from .forms import envelope_priors
-from .model import NO_LEADER, Component, Scene
+from ..verdict.competitors import has_gaps, likely_alias, likely_twin
+from ..verdict.detection import statistic
+from .baseband import Baseband, measure
+from .forms import dropped_by, envelope_priors
+from .model import NO_LEADER, Component, Mixture, Scene
 from .moves import separation
 from .proposals import STIFF
 
+_FAR_OUT = 2.5  # Times the penalty. Components that share a burst reach about 1.5.
+_FAR_LOUDER = 30.0
 _LOST_LOG_ODDS = 3.0  # One in twenty, as the intervals allow.
 _SLIGHT_LOSS = 0.03  # Of the signal's energy. So short a cut moves no coefficient.
 # From this SNR no search slips, so a cut of up to this share is a true departure, like a flyback.
@@ -24,6 +28,54 @@ _STRONG, _SHORT_CUT = 4.0, 0.2
 _MISSED_SHARE = 0.4
 # In units of 1/√N and √N. So near for so long, two phases part by under a cycle.
 _NEAR, _TOGETHER = 0.5, 2.0
+
+
+def _surplus(scene: Scene, own: Component, base: Baseband) -> Array:
+    """The detection statistic, as a multiple of the penalty. A burst of noise brings edges with
+    it, so they count half."""
+    envelope = own.envelope()
+    info = envelope**2 * base.info
+    samples = jnp.sum(info) ** 2 / (jnp.sum(info**2) + 1e-300)
+    matched = jnp.maximum(jnp.sum(info) + envelope @ base.along, 0)
+    snr = matched**2 / (2 * envelope**2 @ base.scatter * scene.half_dimension * samples + 1e-300)
+    unknowns = jnp.sum(1 - jnp.stack(dropped_by(own.form, len(own.law.fitted))))
+    penalty = own.penalty - own.window.edge_penalty(scene.span) / 2
+    return statistic(snr, samples, unknowns, scene.real) / penalty
+
+
+def bursts(scene: Scene, mixture: Mixture) -> Array:
+    """Which components may only be noise that is louder for a while.
+
+    The score takes the noise to be steady, so this asks again with the noise under each component.
+    Components that were fitted to one burst share it out, and would vouch for each other. So from
+    the strongest down, each must stand out while those that are not yet proved count as noise, or
+    else stand far out from what they all leave.
+    """
+    found, noise = mixture.components, mixture.background
+
+    def prove(proved: Array, slot: Array) -> tuple[Array, None]:
+        own, is_own = take(found, slot), jnp.arange(len(proved)) == slot
+
+        def surplus(is_taken_out: Array) -> Array:
+            target = mixture.without(~is_taken_out & ~is_own).target(scene, slot)
+            return _surplus(scene, own, measure(scene, noise, target, own, noise.lags))
+
+        alone, together = jax.lax.map(surplus, jnp.stack([proved, found.present]))
+        return proved | (is_own & ((alone > 1) | (together > _FAR_OUT))), None
+
+    nothing = jnp.zeros_like(found.present)
+    return found.present & ~jax.lax.scan(prove, nothing, jnp.argsort(-found.energy))[0]
+
+
+def stand_apart(scene: Scene, mixture: Mixture) -> Array:
+    """Which components are unlike anything that is left: the residual is steady and Gaussian, or
+    nowhere near as loud. Otherwise a burst is only the loudest of many."""
+    power = scene.present * abs2(mixture.residual(scene) - mixture.background.offset)
+    count = jnp.sum(scene.present)
+    usual, deviation = (3.0, 24**0.5) if scene.real else (2.0, 2.0)
+    kurtosis = count * jnp.sum(power**2) / (jnp.sum(power) ** 2 + 1e-300)
+    is_steady = kurtosis < usual + 3 * deviation / jnp.sqrt(count)
+    return is_steady | (jnp.max(abs2(mixture.components.waveform), -1) > _FAR_LOUDER * power.max())
 
 
 def may_be_lost(scene: Scene, own: Component, base: Baseband) -> Array:
@@ -66,14 +118,30 @@ def winding(own: Component, free: Component) -> Array:
     return jnp.maximum(weights @ error**2 / (weights @ seen**2 + 1e-300), 1)
 
 
-def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Array:
-    """As for a plain fit, on the samples as the envelope and the noise weigh them."""
+def _levelled(own: Component, base: Baseband) -> Levelled:
+    """The samples as a plain fit would see them, weighed by the envelope and the noise."""
     envelope = own.envelope()
     strength = envelope * base.info
     turned = jax.lax.complex(base.along + strength, base.across) / (strength + 1e-30)
     weights = strength * envelope
-    level = baseband(turned, jnp.ones_like(turned), weights / (jnp.max(weights) + 1e-30))
-    return likely_twin(level, order, own.extent.length, log_odds)
+    return baseband(turned, jnp.ones_like(turned), weights / (jnp.max(weights) + 1e-30))
+
+
+def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Array:
+    """As for a plain fit."""
+    return likely_twin(_levelled(own, base), order, own.extent.length, log_odds)
+
+
+def has_alias(scene: Scene, own: Component, base: Baseband) -> Array:
+    """As for a plain fit, but only within the band."""
+    frequency = wrap(jnp.average(own.frequency(), weights=own.envelope() ** 2 + 1e-300))
+    is_mirrored = scene.real & (frequency < 0)
+    shifts = jnp.where(is_mirrored, -scene.band[::-1], scene.band) - frequency
+    return jax.lax.cond(
+        own.present & has_gaps(scene.weights) & (scene.degrees[0] > 0),
+        lambda: likely_alias(_levelled(own, base), own.extent.length, (shifts[0], shifts[1])),
+        lambda: jnp.array(False),
+    )
 
 
 def unresolved(scene: Scene, found: Component) -> Array:

@@ -21,11 +21,11 @@ from ...models.sums import total
 from ..records import Records, with_status
 from ..status import Status, either, first_fault
 from ..verdict import residuals
-from ..verdict.competitors import likely_twin
+from ..verdict.competitors import has_gaps, likely_alias, likely_twin
 from ..verdict.detection import detected, slow_bonus
 from ..verdict.explain import Explanation, explain
 from ..verdict.lock import incoherence
-from ..verdict.wander import MODES, PHASE_WALK, wander
+from ..verdict.wander import MODES, PHASE_WALK, hidden_step, next_term, wander
 from .method import Candidate
 from .result import Fit
 
@@ -40,7 +40,8 @@ class Assessment(NamedTuple):
 
 
 def _wander_covariance(found: Explanation, order: int, length: ArrayLike) -> tuple[Array, Array]:
-    """What a slow wander of the phase adds to the coefficients' covariance, and its misfit."""
+    """What a wander of the phase, a term past the order or a step adds to the coefficients'
+    covariance; and its misfit."""
     base = found.noise_base
     blocks = min(len(base.weights), _WANDER_BLOCKS)
     count = min(MODES, blocks // 3 - order)
@@ -53,14 +54,23 @@ def _wander_covariance(found: Explanation, order: int, length: ArrayLike) -> tup
     slow = wander(modes, order, PHASE_WALK)
 
     mode_variance = found.noise_variance / (2 * (TAU * base.amplitude) ** 2 * total(mass) + 1e-30)
-    convert = basis.from_legendre(jnp.eye(order + 1), length).T
-    return (convert * slow.excess * mode_variance) @ convert.T, slow.misfit
+    convert = basis.from_legendre(jnp.eye(order + 2), length).T[:-1]
+    term, step = next_term(modes), hidden_step(unit, order)
+    excess, by_a_step = jnp.append(slow.excess, term.shift**2), convert[:, :-1] @ step.shift
+    covariance = (convert * excess) @ convert.T + jnp.outer(by_a_step, by_a_step)
+    misfit = jnp.max(jnp.stack([slow.misfit, term.misfit, step.misfit]))
+    return covariance * mode_variance, misfit
 
 
 def assess(
-    record: Records, candidate: Candidate, slow_prior: bool, length: ArrayLike | None = None
+    record: Records,
+    candidate: Candidate,
+    slow_prior: bool,
+    any_gaps: Array,
+    length: ArrayLike | None = None,
 ) -> Assessment:
-    """Judge one record's candidate. Samples from `length` on are padding."""
+    """Judge one record's candidate. Samples from `length` on are padding. Unless its batch has
+    `any_gaps`, no time goes on aliases."""
     order = len(candidate.coeffs) - 1
     first, last = record.extent()
     span = last - first + 1
@@ -80,11 +90,15 @@ def assess(
     base, fixed, error = jax.lax.stop_gradient((found.base, coeffs, found.error))
     log_odds = slow_bonus(fixed, first, last) * slow_prior
     heard = detected(residuals.local_log_ratio(base), order, span, log_odds)
+    is_aliased = jax.lax.cond(
+        any_gaps & (order > 0), lambda: likely_alias(base, span), lambda: jnp.array(False)
+    )
+    is_aliased &= has_gaps(record.weights)
     verdict = first_fault(
         (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
         (failed | ~found.valid | ~heard, Status.NO_SIGNAL),
         (incoherence(base, length) > 1, Status.LOST_LOCK),
-        (likely_twin(base, order, span, log_odds), Status.LIKELY_TWIN),
+        (likely_twin(base, order, span, log_odds) | is_aliased, Status.LIKELY_TWIN),
     )
     if candidate.fault is not None:
         verdict = either(candidate.fault, verdict)

@@ -16,7 +16,7 @@ from ...engines.peak import band_or_all
 from ...models.checks import Parameter
 from ...models.colour import ColouredNoise
 from ...models.noise import GaussianNoise
-from ...models.numerics import channels, magnitude, scaled
+from ...models.numerics import abs2, channels, magnitude, residual, scaled
 from ...models.sums import totals
 from ...runtime.batching import each
 from ...runtime.compiling import compiled
@@ -26,9 +26,11 @@ from ..calling import near_length
 from ..mixture.search import SEARCH_GROWTH
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
+from ..verdict.competitors import has_gaps
+from ..verdict.detection import detected
 from .assess import Assessment, assess
 from .method import Candidate
-from .refine import demodulate, maximise_likelihood
+from .refine import demodulate, maximise_likelihood, waveform
 from .result import Fit
 from .search import plan
 from .search.candidates import Judged
@@ -134,20 +136,22 @@ def _fit_plainly(
 ) -> Assessment:
     """Stage 3: polish and judge under the plain model, a constant amplitude in white noise."""
     goal, length = settings
+    any_gaps = jnp.any(has_gaps(records.weights))
 
     def one(record: Records, best: Judged) -> Assessment:
         white = _as_white(record)
         start = jax.lax.stop_gradient(best.coeffs)
-        is_constant = _constant_is_stronger(white, start) & (goal.order >= 2)
+        is_constant = _constant_is_stronger(white, start) & (goal.order >= 1)
         candidate = Candidate(*maximise_likelihood(jnp.where(is_constant, 0, start), white))
-        fit, adequate = assess(white, candidate, goal.slow_prior, length)
+        fit, adequate = assess(white, candidate, goal.slow_prior, any_gaps, length)
 
         slips = (best.competitor_log_odds > math.log(SLIP_RISK)) & ~is_constant
         code = either(fit.status.code, first_fault((slips, Status.END_SLIP)))
         fit = dataclasses.replace(fit, status=Status(code))
         if isinstance(record.noise, ColouredNoise):
             fit = dataclasses.replace(fit, noise=record.noise.like(fit.noise, record.samples))
-        is_offset = is_constant & best.found & (record.fault == Status.OK)
+        is_found = best.found if goal.order > 1 else _is_a_tone_beside(white, start, fit)
+        is_offset = is_constant & is_found & (record.fault == Status.OK)
         return Assessment(fit, adequate & ~is_offset)
 
     return each(one, records, best, most=2**14 // records.length)
@@ -164,3 +168,14 @@ def _constant_is_stronger(record: Records, coeffs: Array) -> Array:
     along, across, *constant = totals(*channels(demodulate(y, coeffs)), *channels(y))
     chirp = (along**2 + across**2) * (2 if record.real else 1)
     return sum(part**2 for part in constant) > chirp
+
+
+def _is_a_tone_beside(record: Records, coeffs: Array, constant: Fit) -> Array:
+    """Whether the tone of these coefficients stands out from what the fit of a constant leaves."""
+    record, constant = jax.lax.stop_gradient((record, constant))
+    level = constant.amplitude / record.scale
+    left = residual(record.samples, level, waveform(constant.coeffs, record.length, record.real))
+    left = scaled(record.weights, left)
+    along, across, energy = totals(*channels(demodulate(left, coeffs)), abs2(left))
+    first, last = record.extent()
+    return detected((along**2 + across**2) / (energy + 1e-30), 1, last - first + 1)

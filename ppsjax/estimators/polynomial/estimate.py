@@ -18,6 +18,7 @@ from ..calling import call_on_records, padded
 from ..limits import require_length
 from ..records import Inputs, prepare
 from ..status import Status, either, first_fault
+from ..verdict.competitors import has_gaps
 from .assess import assess
 from .default import Request, fit_default
 from .method import AbstractMethod, as_method
@@ -116,5 +117,6 @@ def _fit(inputs: Inputs, settings: tuple[AbstractMethod, int]) -> Fit:
         gaps = first_fault((jnp.any(jnp.isnan(inputs.samples), axis=-1), Status.MISSING_SAMPLES))
         fault = gaps if candidate.fault is None else either(gaps, candidate.fault)
         candidate = dataclasses.replace(candidate, fault=fault)
-    judge = functools.partial(assess, slow_prior=method.trusts_slow_signals())
+    any_gaps = jnp.any(has_gaps(records.weights))
+    judge = functools.partial(assess, slow_prior=method.trusts_slow_signals(), any_gaps=any_gaps)
     return each(judge, records, candidate, most=2**14 // records.length).fit

@@ -15,13 +15,16 @@ from jaxtyping import Array, ArrayLike
 
 from ...engines.curves import SMOOTH
 from ...engines.lattice import MAX_ORDER
+from ...engines.peak import in_band
 from ...models.aliasing import (
     PHASE_TOLERANCE,
+    mean_frequency,
     phase_of,
     positive_frequency,
     reduce_coeffs,
     rounding_error,
 )
+from ...models.numerics import wrap
 from ...runtime.batching import choose, take
 from ...runtime.escalation import as_answer
 from ...runtime.precision import needing_float64
@@ -29,7 +32,7 @@ from ...runtime.tracing import is_direct
 from ..mixture import verdict
 from ..mixture.baseband import Baseband, measure
 from ..mixture.extent import SHORTEST
-from ..mixture.intervals import polynomial_of
+from ..mixture.intervals import doubt_of, polynomial_of
 from ..mixture.model import Component, Mixture, Scene
 from ..mixture.proposals import AFTER_SEARCHES, Seed
 from ..mixture.refit import Effort, differentiable, refit
@@ -56,9 +59,12 @@ class _Outcome(NamedTuple):
     base: Baseband
     free: Array  # The waveform that a free law gave.
     chirps: Array  # How many were found.
+    has_burst: Array
     is_coloured: Array  # The noise beside the free law.
     has_offset: Array
     winding: Array  # The factor on the wander's variance.
+    extra: Array  # What uneven noise adds to the covariance of the modes.
+    pedestal: Array  # The waveform of a component that does not oscillate.
 
 
 @needing_float64
@@ -80,21 +86,44 @@ def fit_strongest(
 
 def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens: bool) -> _Outcome:
     record, coeffs, band = jax.lax.stop_gradient((record, coeffs, band))
-    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
+    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 1)
     phase = phase_of(reduce_coeffs(jnp.nan_to_num(coeffs)), jnp.arange(scene.size, dtype=float))
     seed = Seed(phase, scene.span, 2 * scene.span.length)
-    found, _, groups, is_noise = search(scene, _SLOTS, AFTER_SEARCHES, seed)
+    review = search(scene, _SLOTS, AFTER_SEARCHES, seed)
 
-    parts = found.components
-    is_chirp = parts.present & ~is_noise & (parts.extent.length >= SHORTEST)
+    found, parts = review.mixture, review.mixture.components
+    is_chirp = parts.present & ~review.is_narrow & ~review.is_burst
+    is_chirp &= parts.extent.length >= SHORTEST
+    is_pedestal = parts.present & _is_flat(scene, parts) & scene.offsets
+    is_pedestal &= jnp.any(is_chirp & ~is_pedestal)
+    is_chirp &= ~is_pedestal
     slot = jnp.argmax(is_chirp * parts.energy)
+
     # A component that cannot be told from it is its echo, which must widen the intervals.
-    mixture, base = _as_polynomial(scene, found, slot, groups[slot], phase)
-    free = groups[slot] @ parts.waveform
-    winding = verdict.winding(take(mixture.components, slot), take(parts, slot))
-    is_coloured = (found.background.lags > 0) | jnp.any(is_noise)
-    has_offset = found.background.offset != 0
-    return _Outcome(mixture, slot, base, free, jnp.sum(is_chirp), is_coloured, has_offset, winding)
+    is_own = review.groups[slot] & ~is_pedestal
+    mixture, base = _as_polynomial(scene, found, slot, is_own, phase)
+    own = take(mixture.components, slot)
+    return _Outcome(
+        mixture=mixture,
+        slot=slot,
+        base=base,
+        free=is_own @ parts.waveform,
+        chirps=jnp.sum(is_chirp),
+        has_burst=jnp.any(review.is_burst),
+        is_coloured=(found.background.lags > 0) | jnp.any(review.is_narrow),
+        has_offset=(found.background.offset != 0) | jnp.any(is_pedestal),
+        winding=verdict.winding(own, take(parts, slot)),
+        extra=doubt_of(scene, own, base).extra,
+        pedestal=is_pedestal @ parts.waveform,
+    )
+
+
+def _is_flat(scene: Scene, parts: Component) -> Array:
+    """Whether each hardly oscillates, as an offset that drifts does. A real one may be fitted as an
+    envelope, or as half a cycle of a tone, or both."""
+    power = parts.envelope() ** 2 + 1e-300
+    speed = jnp.average(jnp.abs(wrap(parts.frequency())), axis=-1, weights=power)
+    return speed * parts.extent.length < (1.5 if scene.real else 0.5)
 
 
 def _judged(
@@ -102,11 +131,13 @@ def _judged(
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
     order = len(plain.coeffs) - 1
-    mixture, slot, base, free, count, is_coloured, has_offset, winding = as_answer(outcome)
-    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 2)
+    outcome = as_answer(outcome)
+    mixture, slot, count = outcome.mixture, outcome.slot, outcome.chirps
+    is_coloured, has_offset = outcome.is_coloured, outcome.has_offset
+    scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 1)
     fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
-    fit = _as_fit(record, scene, differentiable(scene, mixture), slot, order, winding)
-    code = _status(fixed, held, base, free, jax.lax.stop_gradient(fit), slow_prior)
+    fit = _as_fit(record, scene, differentiable(scene, mixture), outcome, order)
+    code = _status(fixed, held, outcome.base, outcome.free, jax.lax.stop_gradient(fit), slow_prior)
 
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
     # outside the band, unless the record holds only a constant.
@@ -121,13 +152,26 @@ def _judged(
     # A plain chirp that the searches missed has not been weighed against its end slips.
     may_slip = ~has_grown & could_slip(held.log_ratio, order)
     code = either(code, first_fault((may_slip, Status.END_SLIP)))
-    fit = dataclasses.replace(fit, status=Status(code), alone=count < 2)
+    is_alone = (count < 2) & ~outcome.has_burst
+    fit = dataclasses.replace(fit, status=Status(code), alone=is_alone)
     is_better = fit.log_likelihood > plain.log_likelihood + _BETTER * jnp.max(record.weights)
-    alone = (count < 2) & (plain.alone | (count > 0) | is_coloured | has_offset)
+    alone = is_alone & (plain.alone | (count > 0) | is_coloured | has_offset)
     is_too_short = fixed.span.length < 2 * SHORTEST
     status, alone = choose(is_too_short, (plain.status, plain.alone), (Status(plain_code), alone))
     replaces = as_answer((count > 0) & (has_grown | is_better) & ~is_too_short)
-    return choose(replaces, fit, dataclasses.replace(plain, status=status, alone=alone))
+    plain = dataclasses.replace(plain, status=status, alone=alone)
+    return choose(replaces, fit, _within_band(plain, fixed))
+
+
+def _within_band(plain: Fit, scene: Scene) -> Fit:
+    """The plain model knows no band. If its fit lies outside it, there is no answer."""
+    coeffs = jax.lax.stop_gradient(plain.coeffs)
+    frequency = wrap(mean_frequency(coeffs, scene.span.start, scene.span.stop - 1))
+    is_outside = ~in_band(jnp.abs(frequency) if scene.real else frequency, scene.band)
+    is_outside &= jnp.isfinite(frequency)
+    code = jnp.where(is_outside, Status.NO_SIGNAL, plain.status.code)
+    coeffs = jnp.where(is_outside, jnp.nan, plain.coeffs)
+    return dataclasses.replace(plain, coeffs=coeffs, status=Status(code))
 
 
 def _as_polynomial(
@@ -162,19 +206,18 @@ def _as_polynomial(
     return best, measure(scene, noise, best.target(scene, slot), own, noise.lags)
 
 
-def _as_fit(
-    record: Records, scene: Scene, mixture: Mixture, slot: Array, order: int, winding: Array
-) -> Fit:
+def _as_fit(record: Records, scene: Scene, mixture: Mixture, outcome: _Outcome, order: int) -> Fit:
     """The component as coefficients. All else counts as noise."""
-    own = take(mixture.components, slot)
-    coeffs, covariance, misfit = polynomial_of(own, order, order, widens=winding)
+    own = take(mixture.components, outcome.slot)
+    coeffs, covariance, misfit = polynomial_of(own, order, order, outcome.winding, outcome.extra)
     if scene.real:
         coeffs = positive_frequency(coeffs, own.extent.start, own.extent.stop - 1)
 
     inside = own.extent.holds(scene.size) * scene.weights
     power = jnp.sum(inside * own.envelope() ** 2) / (jnp.sum(inside) + 1e-30)
     amplitude = jnp.sqrt(power + 1e-60) if record.amplitude is None else record.amplitude
-    left = scene.present * (scene.y - own.waveform - mixture.background.offset)
+    offset = mixture.background.offset + outcome.pedestal
+    left = scene.present * (scene.y - own.waveform - offset)
     noise = noise_model(scene, left)
     levels = Levels(amplitude, noise, jnp.sum(record.weights * noise.log_prob(left)))
     return Fit(
@@ -185,7 +228,7 @@ def _as_fit(
         status=Status(first_fault()),
         trace=None,
         extent=jnp.stack(own.extent).astype(jnp.int32),
-        offset=mixture.background.offset * record.scale,
+        offset=jnp.sum(scene.weights * offset) / jnp.sum(scene.weights) * record.scale,
         alone=jnp.array(True),
     )
 
@@ -203,4 +246,5 @@ def _status(
         (verdict.may_be_lost(scene, own, base), Status.LOST_LOCK),
         (verdict.strays(scene, own, free), Status.WANDERS),
         (verdict.has_twin(own, base, len(fit.coeffs) - 1, log_odds), Status.LIKELY_TWIN),
+        (verdict.has_alias(scene, own, base), Status.LIKELY_TWIN),
     )

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ...models.numerics import abs2, turned_back
 from ...models.sums import total, totals
+from .detection import statistic
 
 _ROUNDING = 10  # In units of eps: what arithmetic alone leaves of a noiseless record.
 
@@ -39,8 +40,8 @@ def baseband(y: Array, wave: Array, weights: Array) -> Baseband:
     variance = total(weights**2 * scatter) / mass
     variance += (_ROUNDING * jnp.finfo(variance.dtype).eps) ** 2 * square / mass
 
-    # With the noise level unknown, the ratio is that of two residual powers.
-    freedom = (mass**2 / square - 1) / (2 if real else 1)
     explained = jnp.maximum(amplitude, 0) ** 2 * energy * (4 if real else 1)
-    log_ratio = freedom * jnp.log1p(explained * square / (variance * mass**2))
+    samples_worth = mass**2 / square
+    snr = explained / (variance * samples_worth)
+    log_ratio = statistic(snr, samples_worth, 1 if real else 2, real)
     return Baseband(samples, weights, amplitude, variance, log_ratio)

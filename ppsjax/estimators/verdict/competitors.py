@@ -1,14 +1,16 @@
-"""Could other coefficients explain the record as well?"""
+"""Could it be something else? Other coefficients that explain the record as well."""
 
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...engines.lattice import MAX_ORDER
 from ...engines.peak import fft_size, power_spectrum
 from ...engines.twins import twin_powers
-from ...models.numerics import scaled
+from ...models.numerics import TAU, abs2, phasor, scaled, turned_back, wrap
 from ...models.sums import total
 from .baseband import Baseband
 from .detection import detected
@@ -18,6 +20,7 @@ TWIN_RISK = 2e-3  # The greatest posterior probability that an `ok` fit leaves t
 # must clear the test of detection by these log odds, which keeps such errors under 1% of `ok` fits.
 FAINT_MARGIN = 14.0
 _LINE_LOG_ODDS = 3.0  # Noise passes this once in 20 records, which then costs only a second search.
+_ALIASES = 4  # The likeliest, which are weighed exactly.
 
 
 def has_competitor(log_odds: Array, risk: float) -> Array:
@@ -46,3 +49,37 @@ def likely_twin(base: Baseband, order: int, span: Array, log_odds: Array) -> Arr
     gains = (power[1:] - power[0]) / (base.variance * total(base.weights))
     faint = (log_odds == 0) & ~detected(base.log_ratio - FAINT_MARGIN, order, span)
     return has_competitor(gains - log_odds, TWIN_RISK) | faint
+
+
+def has_gaps(weights: Array) -> Array:
+    """Whether records' samples count unevenly between their first and their last."""
+    steps = jnp.abs(jnp.diff(weights, prepend=0, append=0))
+    return jnp.sum(steps, -1) > 2.5 * jnp.max(weights, -1)
+
+
+def likely_alias(base: Baseband, span: Array, shifts: tuple = (-1.0, 1.0)) -> Array:
+    """Whether other frequencies hold more than `TWIN_RISK` of the posterior, as they do when gaps
+    repeat or are long. Only `shifts` from the fit's frequency within that range count."""
+    turned, mass = scaled(base.weights, base.samples), total(base.weights)
+    size = fft_size(4 * len(turned))
+    power, grid = power_spectrum(turned, size), np.fft.fftfreq(size)
+    is_peak = (power >= jnp.roll(power, 1)) & (power > jnp.roll(power, -1))
+    is_allowed = (grid - shifts[0]) % 1 <= shifts[1] - shifts[0]
+    is_other = is_peak & is_allowed & (np.abs(grid) > 0.5 / span)
+    heights, bins = jax.lax.top_k(is_other * power, _ALIASES)
+
+    n = jnp.arange(len(turned), dtype=float)
+    t = n - base.weights @ n / mass
+    spread = base.weights @ t**2 / mass
+
+    def climb(shift: Array, _: None) -> tuple[Array, Array]:
+        """A Newton step up each peak."""
+        shifted = turned_back(turned[None], phasor(shift[:, None] * t[None]))
+        level, moment = shifted.sum(1), scaled(t[None], shifted).sum(1)
+        return shift + (moment / (level + 1e-30)).imag / (TAU * spread), abs2(level)
+
+    rivals = jax.lax.scan(climb, wrap(bins.astype(float) / size), length=4)[1].max(0)
+    own = abs2(turned.sum())
+    rounding = jnp.finfo(own.dtype).eps ** 0.5 * own
+    log_odds = (rivals - own) / (base.variance * mass + rounding)
+    return has_competitor(jnp.where(heights > 0, log_odds, -jnp.inf), TWIN_RISK)

@@ -1,4 +1,5 @@
-"""The covariance of a fit, widened by whatever the residual shows that the model leaves out."""
+"""How well is it known? The covariance of a fit, widened by whatever the residual shows that the
+model leaves out."""
 
 from typing import NamedTuple
 
@@ -61,15 +62,29 @@ def departures(
     return Departures(misfit, envelope[jnp.minimum(block, blocks - 1)])
 
 
-def widened_covariance(information: Array, score: Array, misfit: Array) -> tuple[Array, Array]:
-    """misfit·information⁻¹ + δδᵀ, and whether it exists.
+def extra_scatter(design: Design, expected: Array, seen: Array) -> Array:
+    """What the score's covariance has beyond the model's: zero, unless the noise is plainly louder
+    where some parameter is decided. Each sample's score should have the `expected` variance, and
+    has the square that is `seen`."""
+    excess = gram(design, seen - expected)
+    usual = expected @ design**2 + 1e-30
+    freedom = usual**2 / (expected**2 @ design**4 + 1e-30)
+    return jnp.any(significant(1 + jnp.diag(excess) / usual, freedom)) * excess
 
-    δ is the step from this estimate to the likelihood's maximum. An estimate's error is that of
-    the maximum plus δ, and the two are asymptotically independent, so this serves any method.
+
+def widened_covariance(
+    information: Array, score: Array, misfit: Array, extra: Array
+) -> tuple[Array, Array]:
+    """misfit·B + B·extra·B + δδᵀ for the bound B = information⁻¹, and whether it exists.
+
+    The second term makes it a sandwich covariance, which holds for noise of any level at each
+    sample. δ is the step from this estimate to the likelihood's maximum. An estimate's error is
+    that of the maximum plus δ, and the two are asymptotically independent, so this serves any
+    method.
     """
     bound, valid = finite_inverse(information)
     step = bound @ score
-    return misfit * bound + jnp.outer(step, step), valid
+    return misfit * bound + bound @ extra @ bound + jnp.outer(step, step), valid
 
 
 def with_rounding(covariance: Array, coeffs: Array) -> Array:

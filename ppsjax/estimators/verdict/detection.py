@@ -1,4 +1,9 @@
-"""Is it more than noise?"""
+"""Is anything there?
+
+The matched filter's power is set against the record's own energy under the template, and not
+against one noise level for the whole record. Heavy tails, clutter and bursts then give no more
+false alarms than Gaussian noise does.
+"""
 
 import math
 
@@ -14,6 +19,14 @@ FALSE_ALARM = 1e-3  # The chance that noise alone passes for a signal.
 # A slow signal's frequency sweeps at most this many times the sample rate. Every twin of an
 # in-band signal sweeps far more.
 SLOW_SWEEP = 4.0
+
+
+def statistic(snr: Array, samples: Array, unknowns: ArrayLike, real: bool) -> Array:
+    """The log-likelihood ratio against noise alone of an unknown level: that of two residual
+    powers. Under the template, which is worth so many `samples`, the fit's power is `snr` times the
+    residual's. The fit has so many real `unknowns`."""
+    freedom = samples * (1 if real else 2) - unknowns
+    return jnp.maximum(freedom, 0) / 2 * jnp.log1p(snr)
 
 
 def log_slow_share(order: int, span: Array) -> Array:

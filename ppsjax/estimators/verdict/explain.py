@@ -12,7 +12,7 @@ from ...models.numerics import abs2, carrier_and_slope, inner, phasor, residual,
 from ...models.sums import total, totals
 from ..records import Records
 from .baseband import Baseband, baseband
-from .covariance import departures, unit_information, widened_covariance
+from .covariance import departures, extra_scatter, unit_information, widened_covariance
 
 
 class Levels(NamedTuple):
@@ -130,8 +130,10 @@ def explain(
     misfit, envelope = departures(account.base, account.variance, unknowns, length)
     shape = unit_information(phase, design, record.weights * envelope**2, record.real)
     information = amplitude**2 * account.information * shape
-    score = (account.score_weights * amplitude * inner(slope, error)) @ design
-    covariance, valid = widened_covariance(information, score, misfit)
+    scores = account.score_weights * amplitude * inner(slope, error)
+    expected = amplitude**2 * account.information * record.weights * envelope**2 * abs2(slope)
+    extra = extra_scatter(design, *jax.lax.stop_gradient((expected, scores**2)))
+    covariance, valid = widened_covariance(information, scores @ design, misfit, extra)
 
     log_likelihood = total(record.weights * account.noise.log_prob(error))
     levels = Levels(amplitude, account.noise, log_likelihood)

@@ -102,7 +102,7 @@ def to_search(records: Records, order: int, band: Array | None = None) -> Search
     records, band = jax.lax.stop_gradient((records, band))
     y = records.samples * records.limiter()
     weights = records.weights / jnp.max(records.weights, axis=-1, keepdims=True)
-    if order >= 2:
+    if order >= 1:
         mass = jnp.sum(weights, axis=-1, keepdims=True)
         mean = jnp.sum(weights * y, axis=-1, keepdims=True) / mass
         rest = jnp.sum(weights * abs2(y), axis=-1, keepdims=True) / mass - abs2(mean)
