@@ -4,17 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import i0e, i1e
 
 from ...models.numerics import abs2, horner, magnitude
-from ...runtime.batching import in_pieces
-from .evidence import Scans, posterior
+from .evidence import Scans
+from .snr import JUDGED_SAMPLES, noise_share
 
-_SNRS_DB = np.arange(-15.0, 31.0, 3.0)
-JUDGED_SAMPLES = 512  # With amplitude and noise both unknown, the SNR comes from this many.
 _KNEE = 4.0
 
 
@@ -45,19 +42,6 @@ def _rice_variance(z: Array, amplitude: Array, weights: Array) -> Array:
     return jax.lax.scan(step, 2 * _mean((size - level) ** 2, weights) + floor, length=12)[0]
 
 
-def _likely_snr(z: Array, weights: Array, step_variance: Array) -> Array:
-    """The posterior mean of the SNR in decibels, for z of unit power, as a ratio."""
-    z, weights = z[:, :JUDGED_SAMPLES], weights[:, :JUDGED_SAMPLES]
-    decibels, ones = _SNRS_DB.astype(weights.dtype), jnp.ones_like(weights[:, :1])
-
-    def evidence(snr: Array) -> Array:
-        matched = Scans(z, weights, None, ones * snr / (1 + snr), ones / (1 + snr)).matched()
-        return in_pieces(lambda p: posterior(p, True, 48, step_variance)[1], matched, 32, 2.5 * 48)
-
-    chances = jax.nn.softmax(jax.lax.map(evidence, 10 ** (decibels / 10)), axis=0)
-    return 10 ** (decibels @ chances / 10)[:, None]
-
-
 def with_levels(
     z: Array, weights: Array, amplitude: Array | None, variance: Array | None, step_variance: Array
 ) -> tuple[Scans, Array]:
@@ -66,7 +50,7 @@ def with_levels(
     if variance is None and amplitude is not None:
         variance = _rice_variance(z, amplitude, weights)
     elif variance is None:
-        variance = total / (1 + _likely_snr(z * jax.lax.rsqrt(total), weights, step_variance))
+        variance = total * noise_share(z * jax.lax.rsqrt(total), weights, step_variance)
         count = jnp.minimum(count, JUDGED_SAMPLES)
     power = (
         jnp.maximum(total - variance, total / 100)

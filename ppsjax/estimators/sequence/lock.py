@@ -1,4 +1,4 @@
-"""Has the tracker kept up with the phase?"""
+"""Has the tracker kept up with the phase, and is that phase the signal's?"""
 
 import math
 
@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...engines.linalg import block_sums
-from ...models.numerics import TAU, abs2, phasor, turned_back
+from ...models.numerics import TAU, abs2, magnitude, phasor, turned_back
 from ...models.sums import total
+from ..verdict import receiver
 from .evidence import Scans
 
 _SIGMAS = 3.0
@@ -17,6 +18,7 @@ _ACROSS_SHARE = 0.18
 _ACROSS_SHARE_OF_A_PART = 0.35
 _PARTS = 4
 _LEAST_ALONG = 0.35  # Of the signal's RMS amplitude. A Rayleigh signal in lock gives 0.89.
+_HARMLESS = 0.5  # Of the variance of a track. With so much more, 95% intervals cover 89%.
 
 
 def left_behind(scans: Scans, phase: Array, quantisation: float) -> Bool[Array, " batch"]:
@@ -57,3 +59,16 @@ def left_behind(scans: Scans, phase: Array, quantisation: float) -> Bool[Array, 
         | too_far_across(part_mass, part_across, part_signal, _ACROSS_SHARE_OF_A_PART)
         | ((along < expected - jnp.sqrt(noise / mass)) & ~jnp.asarray(told_sign))
     )
+
+
+def is_distorted(
+    scans: Scans, phase: Array, step_variance: Array, quantisation: float
+) -> Bool[Array, " batch"]:
+    """Whether a fault of the receiver adds much to the error that the noise gives."""
+    amplitude = 0.0 if scans.amplitude is None else jnp.abs(scans.amplitude)
+    present = (scans.weights > 0) & (scans.amplitude is None or amplitude != 0)
+    added = receiver.bending(magnitude(scans.samples), amplitude, phase, present)
+    added = added.astype(phase.dtype) + receiver.rounding(scans.samples, present)
+    noise = (scans.variance / (2 * scans.power))[:, 0]  # Of one sample's phase.
+    smoothed = noise * jnp.sqrt(step_variance / (step_variance + 4 * noise))
+    return added > _HARMLESS * (smoothed + quantisation)

@@ -50,7 +50,8 @@ class Track(Summarised):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """The scan had usable samples, more than noise alone, and the tracker kept up."""
+        """The scan had usable samples, more than noise alone and no fault of the receiver, and the
+        tracker kept up."""
         return self.status == Status.OK
 
     def _rows(self) -> list[dict[str, str]]:

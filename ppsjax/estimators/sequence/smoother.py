@@ -56,10 +56,10 @@ class PhaseSmoother(AbstractTracker):
 
         @jax.checkpoint  # A gradient is quicker if it repeats a piece than if it stores them all.
         def smooth(matched: Array) -> tuple[Array, ...]:
-            return posterior(matched, scans.fading, self._levels, step_variance)
+            return posterior(matched, scans.fading, self.states(), step_variance)
 
-        most = max(16, 2**19 // (self._levels * matched.shape[1]))
-        return summarised(scans, *in_pieces(smooth, matched, most, 2.5 * self._levels))
+        most = max(16, 2**19 // (self.states() * matched.shape[1]))
+        return summarised(scans, *in_pieces(smooth, matched, most, 2.5 * self.states()))
 
 
 def levels_for(step_variance: float | Parameter | None, levels: int | None = None) -> int:

@@ -16,7 +16,7 @@ from ..calling import call_staged, for_each_record
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault
 from .levels import with_levels
-from .lock import left_behind
+from .lock import is_distorted, left_behind
 from .method import AbstractTracker, Track
 
 _MOST_SAMPLES = 2**26  # In one scan.
@@ -142,8 +142,12 @@ def _run(given: _Given, method: AbstractTracker) -> Track:
         given.z, given.weights, given.amplitude, given.variance, step_variance
     )
     found = method.track(scans)
-    behind = left_behind(*jax.lax.stop_gradient((scans, found.phase)), method.quantisation())
-    verdict = first_fault((behind, Status.LEFT_BEHIND), (~heard, Status.NO_SIGNAL))
+    fixed, phase, steps = jax.lax.stop_gradient((scans, found.phase, step_variance))
+    verdict = first_fault(
+        (left_behind(fixed, phase, method.quantisation()), Status.LEFT_BEHIND),
+        (~heard, Status.NO_SIGNAL),
+        (is_distorted(fixed, phase, steps, method.quantisation()), Status.DISTORTED),
+    )
 
     if found.log_likelihood is not None:
         rescaling = 2 * jnp.sum(scans.weights, axis=-1) * jnp.log(scale)
