@@ -75,6 +75,53 @@ def test_what_is_absent_is_nan_and_has_a_status(batch):
     assert np.all(np.isnan(errors[1, (at > 13_000) & (at < 17_000)])) and np.isnan(errors[3]).all()
     assert np.all(np.abs(errors[1, (at < 11_000) | (at > 19_000)]) < 3e-4)
     assert np.all(np.abs(errors[2, (at < 24_500) | (at > 27_500)]) < 3e-4)
+    assert np.all(np.isnan(errors[2, (at > 25_050) & (at < 26_950)]))
+
+
+def test_noise_of_an_uneven_level_holds_no_line():
+    w, rng = noise(6), np.random.default_rng(1)
+    slope = 10 ** (-20 * (np.fft.rfftfreq(N) - 0.1).clip(-0.02, 0.07))
+    w[0] *= np.where(n > 15_000, 4, 1)
+    w[1] *= np.sqrt(rng.gamma(1, 1, N // 200)).repeat(200)
+    w[2] *= np.where(np.abs(n - 9000) < 300, 30, 1)
+    w[3] /= np.sqrt(rng.chisquare(3, N))
+    w[4:] = np.fft.irfft(np.fft.rfft(w[4:]) * [slope, 1 / slope])
+    assert set(pps.track_frequency(w, BAND).status.name) == {"NO_SIGNAL"}
+
+
+RISING = np.linspace(0.105, 0.145, N)
+SPURS = sum(np.cos(2 * np.pi * f * (n + 777)) for f in (0.104, 0.11, 0.138, 0.146))
+
+
+def test_it_keeps_to_its_line_among_others_and_within_the_band():
+    cases = [
+        (RISING, cosine(RISING) + 0.8 * cosine(RISING[::-1])),
+        (LAW, 30 * cosine(LAW) * (n > 7000) + SPURS),
+        (LAW, cosine(LAW) + 30 * (np.abs(n - 20_000) < 4000) * np.cos(2 * np.pi * 0.144 * n)),
+        (LAW, 3 * cosine(LAW) + 0.3 * np.cos(2 * np.pi * 0.125 * n)),
+        (RISING + 0.02, cosine(RISING + 0.02)),
+        (LAW, 1000 * cosine(LAW)),
+    ]
+    line = pps.track_frequency(np.array([y for _, y in cases]) + noise(6), BAND)
+    at = np.asarray(line.sample)
+    errors = (np.asarray(line.frequency) - np.array([law[at] for law, _ in cases]))[:, at > 8000]
+    assert np.all(line.ok) and np.all(np.nanquantile(np.abs(errors), 0.99, axis=1) < 3e-4)
+    assert np.all(np.isfinite(errors).mean(1) > [0.8, 0.95, 0.95, 0.9, 0.45, 0.99])
+    assert np.nanmax(line.frequency) <= BAND[1]
+
+
+def test_a_point_picks_the_weaker_of_two_lines_and_the_plot_shows_both():
+    y = cosine(RISING) + 2 * cosine(RISING[::-1]) + noise()
+    line = pps.track_frequency(y, BAND, through=(35_000, 0.139))
+    errors = errors_of(line, RISING)
+    assert line.ok and np.nanmax(np.abs(errors)) < 3e-4 and np.isfinite(errors).mean() > 0.8
+    assert pps.plot_line(y, line).axes[0].get_ylim() == pytest.approx(BAND, abs=1e-3)
+
+
+@pytest.mark.parametrize("point", [(N, 0.12), (0, 0.2), (0.12,), "0:0.12", (np.nan, 0.12)])
+def test_a_bad_point_is_named(point):
+    with pytest.raises(ValueError, match="through"):
+        pps.track_frequency(noise(), BAND, through=point)
 
 
 @pytest.mark.heavy
@@ -89,6 +136,9 @@ def test_segments_join(monkeypatch):
     monkeypatch.setattr(track, "_OVERLAP", 128)
     line = pps.track_frequency(cosine(LAW) + noise(), BAND, hop=7)
     assert line.sample[-1] == N - 2 and np.max(np.abs(errors_of(line))) < 2e-4
+    y = cosine(LAW) + 3 * np.cos(2 * np.pi * 0.145 * n) + noise()
+    line = pps.track_frequency(y, BAND, through=(N // 2, 0.125))
+    assert np.max(np.abs(errors_of(line))) < 2e-4
 
 
 def test_the_mains(recordings):
@@ -115,5 +165,7 @@ def test_the_command(command, scratch):
     assert (
         np.std(table["frequency_hz"] - expected) < 0.3 and (scratch / "pass-frequency.png").exists()
     )
-    for flags in (["5k:6k"], ["800:1200", "--lag", "3"], ["800:1200", "--out", "pass.wav"]):
+    assert command("track", "pass.wav", "--band", "800:1200", "--through", "2.5s:1k").exit_code == 0
+    bad = (["--lag", "3"], ["--out", "pass.wav"], ["--through", "9s:1k"], ["--through", "1k"])
+    for flags in (["5k:6k"], *(["800:1200", *more] for more in bad)):
         assert command("track", "pass.wav", "--band", *flags).exit_code == 1

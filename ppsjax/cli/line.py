@@ -6,7 +6,12 @@ from .common import Reading, complain, parse_band, save_picture, start_jax, writ
 
 
 def track_line(
-    file: Path, band: str, out: Path | None, plot: Path | None, reading: Reading
+    file: Path,
+    band: str,
+    through: str | None,
+    out: Path | None,
+    plot: Path | None,
+    reading: Reading,
 ) -> None:
     """Write a line's frequency against time, and draw it."""
     import numpy as np
@@ -32,7 +37,10 @@ def track_line(
     from ..plot.line import line_figure
 
     samples = range(first, selection.last)
-    line = line_in(lambda a, b: selection.load(first + a, first + b), len(samples), cycles, None)
+    point = None if through is None else _point(through, samples, rate, cycles)
+    line = line_in(
+        lambda a, b: selection.load(first + a, first + b), len(samples), cycles, None, point
+    )
     columns = {
         "time_s": (first + np.asarray(line.sample)) / rate,
         "frequency_hz": rate * np.asarray(line.frequency),
@@ -47,3 +55,18 @@ def track_line(
         complain("warning", line.status)
     share = np.isfinite(columns["frequency_hz"]).mean()
     print(f"The line is present for {share:.0%} of the time. Wrote {out} and {plot}")
+
+
+def _point(text: str, samples: range, rate: float, band: tuple[float, float]) -> tuple[int, float]:
+    """TIME:HERTZ as a sample of the range, and a frequency in cycles per sample."""
+    from ..io.quantities import parse_hertz, parse_position
+
+    time, _, hertz = text.partition(":")
+    sample = parse_position(time, rate, "the time of --through")
+    frequency = parse_hertz(hertz, "the frequency of --through", positive=False) / rate
+    if not (sample in samples and band[0] <= frequency <= band[1]):
+        raise ValueError(
+            f"--through must lie within the band, and from {samples.start / rate:g}s to "
+            f"{samples.stop / rate:g}s, not at {text}"
+        )
+    return sample - samples.start, frequency

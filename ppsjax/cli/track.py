@@ -63,6 +63,9 @@ def track(
     band: Annotated[
         str | None, option("Follow one line's frequency within this band, in Hz.", metavar="LO:HI")
     ] = None,
+    through: Annotated[
+        str | None, option("A point of that line, such as 2.5s:900.", metavar="TIME:HZ")
+    ] = None,
     *,
     reading: Reading,
 ) -> None:
@@ -72,8 +75,10 @@ def track(
             for_scans = (levels, lag, amplitude, noise_variance, modulation, speed)
             is_given = photons or unwrap or method != "smoother" or step_variance != 0.1
             if is_given or any(value is not None for value in for_scans):
-                raise ValueError("--band takes only --out, --plot and the flags for reading")
-            return track_line(file, band, out, plot, reading)
+                raise ValueError(
+                    "--band takes only --through, --out, --plot and the flags for reading"
+                )
+            return track_line(file, band, through, out, plot, reading)
     import numpy as np
 
     from ..io import arrays
@@ -81,6 +86,8 @@ def track(
     from ..plot.track import track_figure
 
     with plain_errors():
+        if through is not None:
+            raise ValueError("--through is a point of a line: give its --band too")
         out = out or Path(f"{file.stem}-{'range' if modulation else 'phase'}.npy")
         plot = plot or out.with_suffix(".png")
         arrays.require_suffix(out, (".npy", ".csv"))

@@ -99,6 +99,8 @@ class Path(NamedTuple):
     frequency: Float[Array, " frames"]  # In cycles per sample, at each frame's centre; not wrapped.
     on: Bool[Array, " frames"]
     score: Array
+    cells: tuple[Array, Array, Array]  # Their indices.
+    so_far: Float[Array, " frames"]  # Its score up to each frame.
 
 
 class _Cell(NamedTuple):
@@ -127,4 +129,5 @@ def best_ridge(scores: Cells, grid: Grid, turn_cost: Array) -> Path:
     start = end._replace(on=jnp.array(False))
     cells = jax.lax.scan(back, start, jnp.arange(len(totals)), reverse=True)[1]
     frequency = (cells.bin - (cells.rate - grid.reach)) / (2 * grid.window)
-    return Path(frequency.astype(float), cells.on, heights[last].astype(float))
+    at = jnp.arange(len(totals)), cells.rate, cells.bin % grid.bins
+    return Path(frequency.astype(float), cells.on, heights[last].astype(float), at, totals[at])

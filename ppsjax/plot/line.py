@@ -20,12 +20,9 @@ def line_figure(
     """The figure for a line whose sample 0 is the first of these `samples`."""
     n, frequency = samples.start + np.asarray(line.sample), np.asarray(line.frequency, float)
     known = frequency[np.isfinite(frequency)]
-    swing = np.ptp(known) if len(known) else 0.5
-    width = int(
-        np.clip(2 * np.sqrt(len(samples) / (swing + 1e-12)), 16, max(len(samples) // 8, 16))
-    )
-    room = max(swing / 2, 8 / width)
-    band = (known.min() - room, known.max() + room) if len(known) else (-0.5, 0.5)
+    band = line.band
+    swing = max(np.ptp(known) if len(known) else 0.5, (band[1] - band[0]) / 100)
+    width = int(np.clip(2 * np.sqrt(len(samples) / swing), 16, max(len(samples) // 8, 16)))
 
     scales = Scales.of(samples.stop, rate, top=max(map(abs, band)))
     figure, ((ax,),) = panels(1, 1, (10, 3.4))

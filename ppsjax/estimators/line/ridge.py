@@ -1,5 +1,7 @@
 """Where a line runs, roughly: the Viterbi path through the best of a few spectrograms."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...engines import chirplets
-from ...engines.peak import in_band
-from ...engines.spectrogram import noise_floor, rough_floor
-from ...engines.trellis import best_path
 from ...runtime.batching import take
+from .cells import cells_of, flattened
+from .crossings import Path, untangled
+from .paths import two_paths
 
 WINDOWS = (16, 64, 256, 1024)
-_MOVES = -0.3 * np.arange(-4, 5, dtype=np.float32) ** 2  # Half bins in a frame, and their cost.
-# One clear line is as good as another, or the path would leave for whichever is louder for a while.
-_CLEAR, _BEYOND_CLEAR = 2.5, 0.01
-_LOBE = 9  # Half bins.
-_CHANCE = 0.25  # More than the best path through noise scores in a frame.
-_ONSET = 4.0  # The cost of the line's coming or going.
+_WAVERING = 0.3  # In log power: how far a line's level strays above its usual one.
 _LONGER_IS_BETTER = 0.1  # Four times the window is taken if it catches 4^−0.1 of the power.
+
+
+class Anchor(NamedTuple):
+    """A point that the line passes through."""
+
+    sample: Array
+    frequency: Array  # NaN if there is no such point.
+    reach: Array  # How far the line may be from it. Zero unless the user chose the line.
 
 
 class Ridge(NamedTuple):
@@ -30,41 +34,66 @@ class Ridge(NamedTuple):
     present: Array
     window: Array
     merit: Array
+    in_doubt: Array  # It may have changed over to another line.
 
 
-def _ridge(z: Array, weights: Array, band: Array, known: Array, window: int) -> Ridge:
-    grid = chirplets.Grid(window, reach=0, real=False)
-    power, counted = chirplets.transform(z, weights > 0.5, grid)
-    power, frequencies = jnp.fft.fftshift(power[:, 0], 1), np.fft.fftshift(grid.frequencies()[0])
-    allowed = in_band(frequencies, band + np.array([-1, 1]) / (4 * window))
-    heard = counted[:, None] & allowed
-    ratio = power / noise_floor(power, rough_floor(power, heard), heard)
-    scores = chirplets.scores_of(ratio)
-    peaks = jax.lax.reduce_window(scores, -jnp.inf, jax.lax.max, (1, _LOBE), (1, 1), "SAME")
-    scores -= jnp.maximum(peaks - _CLEAR, 0) * (1 - _BEYOND_CLEAR)  # The skirts go down with it.
-    scores = jnp.where(allowed, scores * counted[:, None], -1e3)
-    scores = scores.at[0].add(-1e3 * (jnp.abs(frequencies - known) > 2 / window))
-
-    bins = best_path(lambda row: row[:, None], scores, jnp.asarray(_MOVES))[:, 0]
-    frames = np.arange(len(bins))
-    gains = scores[frames, bins].clip(-2) - _CHANCE
-    gains += jnp.asarray(_MOVES)[jnp.diff(bins, prepend=bins[0]) + len(_MOVES) // 2]
-    # A trellis of two levels, absent and present, which is absent before and after.
-    states = jnp.pad(jnp.where(counted, gains, -_CHANCE), 1, constant_values=-1e3)[
-        :, None
-    ] * np.arange(2, dtype=np.float32)
-    switches = jnp.float32([-_ONSET, 0, -_ONSET])
-    present = best_path(lambda row: row[:, None], states, switches)[1:-1, 0] > 0
-
-    worth = ratio[frames, bins] * (WINDOWS[-1] / window) ** (1 - _LONGER_IS_BETTER)
-    merit = grid.hop * jnp.sum(present * jnp.log(jnp.maximum(worth / 3, 1)))
-    place = jnp.arange(len(z)) / grid.hop
-    frequency = jnp.interp(place, frames.astype(float), jnp.asarray(frequencies, float)[bins])
-    return Ridge(frequency, present[jnp.rint(place).astype(int)], jnp.asarray(float(window)), merit)
+def _is_bridged(weights: Array, longest: int) -> Array:
+    """Which samples are present, or in a gap too short for the phase to slip a cycle in."""
+    is_near = weights > 0
+    for spread, start in ((jax.lax.max, False), (jax.lax.min, True)):
+        is_near = jax.lax.reduce_window(is_near, start, spread, (longest + 1,), (1,), "SAME")
+    return is_near
 
 
-def best_ridge(z: Array, weights: Array, band: Array, known: Array) -> Ridge:
-    """Of one record. It begins at the `known` frequency, unless that is NaN."""
-    ridges = [_ridge(z, weights, band, known, w) for w in WINDOWS if w <= max(len(z) // 4, 16)]
+def _merits(pair: Path, usual: Array, window: int, samples: Array) -> Array:
+    """Each path's log power, summed over the `samples` that its frames stand for. A louder line
+    that it has strayed on to counts for no more than its `usual` level."""
+    worth = jnp.minimum(pair.level, usual[:, None] + _WAVERING) - math.log(3)
+    worth += (1 - _LONGER_IS_BETTER) * math.log(WINDOWS[-1] / window)
+    return (pair.present * jnp.maximum(worth, 0)).astype(float) @ samples
+
+
+def _ridge(z: Array, weights: Array, band: Array, anchor: Anchor, window: int) -> Ridge:
+    cells, hop = cells_of(z, weights, band, window), window // 2
+    frames = np.arange(len(cells.counted))
+    place = np.arange(len(z)) / hop
+    nearest = np.rint(place).astype(int)
+
+    is_anchored, home = ~jnp.isnan(anchor.frequency), jnp.rint(anchor.sample / hop).astype(int)
+    distance = jnp.abs(cells.grid.frequencies()[None].astype(float) - anchor.frequency)
+    is_off = (frames == home)[:, None, None] & (distance > jnp.maximum(anchor.reach, 2 / window))
+    pair = two_paths(cells, ~is_off, jnp.where(is_anchored & (anchor.reach > 0), home, -1))
+    pair, exchanged, is_dragged, in_doubt = untangled(pair)
+
+    median = jnp.nanmedian(jnp.where(pair.present, pair.level, jnp.nan), axis=1)
+    usual = jnp.where(is_anchored, pair.level[:, home], jnp.nan_to_num(median))
+    merits = _merits(pair, usual, window, jax.ops.segment_sum(weights, nearest, len(frames)))
+    chosen = jnp.where(is_anchored, exchanged[home].astype(int), jnp.argmax(merits))
+    path, is_dragged, merit = take((pair, is_dragged, merits), chosen)
+    return Ridge(
+        frequency=jnp.interp(place, frames.astype(float), path.bins / cells.grid.bins),
+        present=(path.present & ~is_dragged)[nearest] & _is_bridged(weights, window // 4),
+        window=jnp.asarray(float(window)),
+        merit=merit,
+        in_doubt=in_doubt,
+    )
+
+
+def _strays_from(short: Ridge, long: Ridge) -> Array:
+    """Whether a short window's ridge has for a time left a line that a longer window follows well.
+    It cannot see a line beside a much louder one."""
+    agrees = jnp.abs(short.frequency - long.frequency) * short.window < 1
+    agreed, parted = (jnp.sum(short.present & long.present & x) for x in (agrees, ~agrees))
+    return (agreed > parted / 10) & (parted > agreed / 10) & (long.merit > 0.75 * short.merit)
+
+
+def best_ridge(z: Array, weights: Array, band: Array, anchor: Anchor) -> Ridge:
+    """Of one record."""
+    windows = [window for window in WINDOWS if window <= max(len(z) // 4, 16)]
+    z = flattened(z, weights, band, windows[:2][-1])
+    ridges = [_ridge(z, weights, band, anchor, window) for window in windows]
+    merits = [ridge.merit for ridge in ridges]
+    for k, (short, long) in enumerate(itertools.pairwise(ridges)):
+        merits[k] = jnp.where(_strays_from(short, long), 0, merits[k])
     stacked = jax.tree.map(lambda *each: jnp.stack(each), *ridges)
-    return take(stacked, jnp.argmax(stacked.merit))
+    return take(stacked, jnp.argmax(jnp.stack(merits)))

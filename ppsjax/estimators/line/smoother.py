@@ -27,6 +27,7 @@ _MEMORIES = np.geomspace(1 / 64, 16, 24)
 _CHANGES = np.array([-3.0, 0, -3.0])
 _TEMPERATURE = 8.0  # No walk is the truth, so their mean is better than the likeliest alone.
 _ROUNDS = 3
+_NOISE_MEMORY = 96  # Independent values, from which the noise at each time is measured.
 
 
 class Followed(NamedTuple):
@@ -120,7 +121,7 @@ def follow(z: Array, weights: Array, ridge: Ridge) -> Followed:
     def noise_near(left: Array) -> Array:
         """The variance that white noise would need, to match that about the line. It is measured
         along the line's phase, where the smoother absorbs none and the amplitude a tenth."""
-        power = weights @ mean_over(near, left) ** 2 / (jnp.sum(weights) + 1e-30)
+        power = mean_over(_NOISE_MEMORY * near, mean_over(near, left) ** 2)
         return 10 / 9 * power * 3 * near**3 / (2 * near**2 + 1) + 1e-14
 
     def one_round(phase: Array, _: None) -> tuple[Array, Followed]:
