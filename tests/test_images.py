@@ -104,7 +104,7 @@ def test_a_border_whose_vote_is_split_is_in_doubt(level_part, least, most):
     truth = 2 * np.pi * np.clip((columns - level_part + 4) / 8, 0, 1) * (rows >= 32)
     noises = hiss(np.random.default_rng(0), (32, *truth.shape), 0.1)
     trust = np.where(abs(rows - 31.5) < 1, 0.01, 1)
-    unwrap = jax.jit(own_settings(whole_cycles))
+    unwrap = jax.jit(own_settings(lambda *given: whole_cycles(*given)[:2]))
     barriers = [unwrap(np.angle(np.exp(1j * truth) + noise), trust)[1] for noise in noises]
     assert least <= np.mean([b.down[30:33].any(axis=0).all() for b in barriers]) <= most
 
@@ -231,3 +231,12 @@ def test_one_pixel_nears_its_bound(mean, steps):
     error = np.angle(np.asarray(pps.photons.phasor(counts)) * np.exp(-1j * phase))
     ratio = np.mean(error**2) / np.mean(pps.photons.bound(phase, float(mean), 0.9, steps))
     assert 1 / allowance(len(phase)) < ratio < 1.2
+
+
+@pytest.mark.parametrize("truth", [0.03 * COLUMNS**2, 5.5 * HILL], ids=["a ramp", "a hill"])
+def test_no_region_goes_on_where_the_slope_passes_half_a_cycle(truth):
+    noise = np.random.default_rng(0).normal(0, 0.07, (*truth.shape, 2)) @ [1, 1j]
+    image = pps.track_image(np.exp(1j * truth) + noise)
+    region, error = np.asarray(image.region), np.asarray(image.phase) - truth
+    assert np.mean(region > 0) > 0.4
+    assert all(np.ptp(error[region == k]) < np.pi for k in range(1, region.max() + 1))

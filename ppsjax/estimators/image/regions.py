@@ -11,6 +11,8 @@ SMALLEST = 24  # Pixels. Noise leaves no island so large.
 _MOST = 255
 _MARGIN = 2.0  # A blur of this deviation reaches four pixels: it closes twice that gap in a cliff.
 _SHORTEST_CLIFF = 10  # Pixels, on both sides. Noise makes many shorter cuts, and they hide nothing.
+_STEEP = 2.0  # Radians a pixel. Neighbours beyond plus and minus this lie on either side of a fold.
+_SHORTEST_FOLD = 30  # Pixels, on both sides. Rough ground has shorter ones, which enclose little.
 _REGROWTH = 12  # Pixels, by which a region grows back towards the barriers.
 
 
@@ -18,6 +20,29 @@ def _large_parts(mask: Array, least: int) -> Array:
     """A number for each connected set of so many pixels, and −1 elsewhere."""
     root = forests.roots(mask)
     return jnp.where(mask & (jnp.bincount(root.ravel(), length=root.size)[root] >= least), root, -1)
+
+
+def _folds(slope: Array) -> Array:
+    """The links beside which the slope jumps between plus and minus half a cycle."""
+    steep = jnp.sign(slope) * (jnp.abs(slope) > _STEEP)
+    flips = jax.tree.map(lambda a, b: jnp.float32(a * b < 0), *grids.pairs(steep))
+    return grids.gathered(flips, sign=1) > 0
+
+
+def unaliased(heard: Bool[Array, "rows columns"], slopes: Links) -> Array:
+    """`heard`, less what lies beyond a line on which the slope passes half a cycle a pixel. There
+    the samples fit a slope of either sign, so the side with more gentle ground is kept."""
+    is_fold = grids.gathered(Links(*(jnp.float32(_folds(x)) for x in slopes)), sign=1) > 0
+    is_fold = _large_parts(is_fold & heard, _SHORTEST_FOLD) >= 0
+
+    def near_side() -> Array:
+        whole, side = forests.roots(heard), forests.roots(heard & ~is_fold)
+        gentleness = grids.gathered(jax.tree.map(lambda x: 1 + jnp.cos(x), slopes), sign=1)
+        nothing = jnp.zeros(heard.size, jnp.float32)
+        worth = ~is_fold * nothing.at[side].add(gentleness * heard * ~is_fold)[side]
+        return heard & ~is_fold & (worth >= nothing.at[whole].max(worth * heard)[whole])
+
+    return jax.lax.cond(jnp.any(is_fold), near_side, lambda: heard)
 
 
 def regions(heard: Bool[Array, "rows columns"], barriers: Links) -> Int[Array, "rows columns"]:

@@ -270,7 +270,7 @@ def _track(given: _Given, denoise: bool) -> PhaseImage:
     if given.coherence is not None:
         coherence = jnp.where(present > 0, given.coherence, 0).astype(trust.dtype)
         trust *= (coherence / (jnp.max(coherence) + 1e-30)) ** 2
-    cycles, cuts = whole_cycles(rough, trust)
+    cycles, cuts, slopes = whole_cycles(rough, trust)
     rough += TAU * cycles.astype(rough.dtype)
 
     # 3. Find the steps, and then the smooth surface between them.
@@ -288,7 +288,8 @@ def _track(given: _Given, denoise: bool) -> PhaseImage:
     if given.variance is None:
         variance += reliability.correlated_variance(z, unwrapped - relief, heard * present)
 
-    region = regions.regions(heard, jax.tree.map(lambda c, s: c | (s != 0), cuts, steps))
+    barriers = jax.tree.map(lambda c, s: c | (s != 0), cuts, steps)
+    region = regions.regions(regions.unaliased(heard, slopes), barriers)
     largest = region == 1
     middle = jnp.sum(phase * largest) / jnp.maximum(jnp.sum(largest), 1).astype(phase.dtype)
     image = PhaseImage(

@@ -39,9 +39,9 @@ _DISSENT = 0.2  # Of a border's votes. With more against it, the cycles across i
 _LEAST_WEIGHT = 1e-4  # For a masked link, so that the parts of an image stay at like levels.
 
 
-def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
-    """The cycles to add to `angle` to unwrap it, and the links that are cut or in doubt. `trust`
-    is from 0 to 1."""
+def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links, Links]:
+    """The cycles to add to `angle` to unwrap it, the links that are cut or in doubt, and the slope
+    around each link. `trust` is from 0 to 1."""
     angle, trust = (jax.lax.stop_gradient(x).astype(jnp.float32) for x in (angle, trust))
     held = jax.tree.map(jnp.minimum, *pairs(trust))
     steps, surprises, costs = (Links(*x) for x in zip(*map(_link, gradient(angle), held)))
@@ -72,7 +72,8 @@ def whole_cycles(angle: Image, trust: Image) -> tuple[Image, Links]:
     def is_barrier(misfit: Array, dissent: Array, trust: Array) -> Array:
         return ((jnp.abs(misfit) > jnp.pi) | (dissent > _DISSENT)) & (trust > 0)
 
-    return cycles, jax.tree.map(is_barrier, misfits(cycles), dissent, held)
+    barriers = jax.tree.map(is_barrier, misfits(cycles), dissent, held)
+    return cycles, barriers, jax.tree.map(jnp.subtract, steps, surprises)
 
 
 def _link(step: Array, trust: Array) -> tuple[Array, Array, Array]:
