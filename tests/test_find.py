@@ -98,6 +98,40 @@ def test_a_clean_pulse_keeps_its_order_and_its_snr(deviation):
     assert event.snr_db == pytest.approx(60, abs=2) if deviation else event.snr_db > 60
 
 
+@pytest.mark.parametrize("snr_db", [30, 70])
+@pytest.mark.parametrize(
+    ("first", "span", "part"), [(0.08, 0.25, np.real), (-0.28, 0.64, np.array)]
+)
+def test_a_loud_square_pulse_has_its_rate(snr_db, first, span, part):
+    y, n = hiss(np.random.default_rng(0), 6000, 1), np.arange(512)
+    y[1009:1521] += 10 ** (snr_db / 20) * np.exp(2j * np.pi * (first * n + span / 1024 * n**2))
+    (event,) = pps.find(part(y), sample_rate=1)
+    assert event.ok and event.order == 2
+    assert event.chirp_rate_hz_per_s == pytest.approx(span / 512, rel=1e-3)
+
+
+@pytest.mark.parametrize(("length", "swing"), [(1024, 0.125), (2048, 0.05)])
+def test_sweeps_through_zero_with_no_gap_have_their_rates(length, swing):
+    rates = np.array([1, 1, 1, -1, -1, 1]) * swing / length
+    law = (rates[:, None] * (np.arange(length) - length / 2)).ravel() + 0.002
+    y = signal.lfilter(*signal.butter(4, 0.16), np.pad(np.exp(2j * np.pi * np.cumsum(law)), 3000))
+    events = pps.find(y + hiss(np.random.default_rng(0), len(y), 1e-4), sample_rate=1)
+    np.testing.assert_allclose([event.chirp_rate_hz_per_s for event in events], rates, rtol=0.01)
+
+
+@pytest.mark.parametrize(("part", "by_default"), [(np.real, False), (np.array, True)])
+def test_only_a_copy_is_an_echo(part, by_default):
+    n, rate = np.arange(1000), 250_000
+    call = np.hanning(1000) * np.exp(2j * np.pi * (0.2 * n - 4e-5 * n**2))
+    for later, is_echo in ((call, True), (call[::-1].conj(), False)):
+        y = hiss(np.random.default_rng(0), 40_000, 1)
+        y[10_000:11_000] += 100 * call
+        y[15_000:16_000] += 25 * later
+        found = pps.find(part(y), sample_rate=rate, echoes=True)
+        assert [event.echo for event in found] == [False, is_echo] == found.columns()["echo"]
+        assert len(pps.find(part(y), sample_rate=rate)) == 1 + (by_default or not is_echo)
+
+
 def test_pulses_under_the_noise_are_found_and_fitted():
     y, n = hiss(np.random.default_rng(0), 100_000, 1.0), np.arange(2000)
     for start in range(5000, len(y), 10_000):

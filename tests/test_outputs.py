@@ -27,7 +27,7 @@ def find(command, monkeypatch):
     def run(*words, stop_at=None, by=signal.SIGINT):
         found = []
 
-        def each_event(source, band, order, advance):
+        def each_event(source, band, order, echoes, advance):
             hertz = np.linspace(*(band or (30e3, 50e3)), 1000)
             for start in STARTS:
                 if len(found) == stop_at:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..events.event import ANGLES, COLUMNS
+from ..events.event import ANGLES, COLUMNS, LAST_COLUMNS
 from ..io import annotations, sigmf_notes
 from ..io.annotations import Table
 from ..io.formats import files_of, recordings_in
@@ -28,7 +28,7 @@ class Destinations:
         as_json: bool,
         has_angles: bool,
     ) -> None:
-        self.columns = COLUMNS + ANGLES * has_angles
+        self.columns = COLUMNS + ANGLES * has_angles + LAST_COLUMNS
         self.to_a_folder = out is not None and out.is_dir()
         if out is not None and kind is None:
             kind = "csv" if self.to_a_folder else annotations.format_of(out)

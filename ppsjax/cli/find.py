@@ -51,6 +51,10 @@ def find(
     tracks: Annotated[
         Path | None, option("Write each event's frequency against time.", metavar="CSV")
     ] = None,
+    echoes: Annotated[
+        bool | None,
+        option("List echoes too; by default only for complex samples.", "--echoes/--no-echoes"),
+    ] = None,
     spacing: Spacing = None,
     positions: Positions = None,
     speed: WaveSpeed = None,
@@ -73,7 +77,7 @@ def find(
         destinations = Destinations(recordings, kind, out, as_json, array is not None)
         pictures = [for_one_of(plot, file, recordings) for file in recordings]
         destinations.writer.check(*pictures, tracks, None if destinations.to_a_folder else out)
-        search = _Search(parse_band(band), order, reading, destinations, array)
+        search = _Search(parse_band(band), order, echoes, reading, destinations, array)
         with destinations.shared(tracks) as tables:
             for file, picture in zip(recordings, pictures):
                 try:
@@ -125,6 +129,7 @@ class _Search:
 
     band: tuple[float, float] | None
     order: int | None
+    echoes: bool | None
     reading: Reading
     destinations: "Destinations"
     array: "AbstractArray | None"
@@ -147,7 +152,7 @@ class _Search:
         ):
             for table in shared + own:
                 table.begin(selection)
-            for event in each_event(source, self.band, self.order, bar.advance):
+            for event in each_event(source, self.band, self.order, self.echoes, bar.advance):
                 for table in shared + own:
                     table.add(event.row() | {"track": event.track()})
                 show(event)

@@ -5,9 +5,10 @@ the chirp is kept. So an event of any length and any frequency becomes a short c
 nearly white noise, and two compiled programs serve them all.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from ..engines.curves import SMOOTH, Stretch
 from ..engines.lattice import MAX_ORDER
 from ..estimators.mixture.decompose import decompose_near
 from ..estimators.mixture.proposals import Seed
+from ..estimators.mixture.result import Parts
 from .chirp import Chirp, Track
 from .detector import sound_samples
 from .ridges import least_squares
@@ -30,6 +32,9 @@ _PLAIN_NOISE = 2.0  # Times the noise along the track. Anything louder is turned
 _HUM_EXCESS = 4.0  # A hum is narrower than a bin, and so stands higher than the floor shows.
 _CLEAR = 25.0  # A log-likelihood ratio. The best linear chirp in 512 samples of noise has about 14.
 _SHORTEST = 16  # Samples.
+_RINGS = 6  # Samples at the low rate, beside an edge; and a little more for a longer pulse.
+_SHARP = 0.7  # Of its usual amplitude, that a pulse has so near to an edge that rings.
+_LOUD = 10.0  # Times the noise. The ringing of a weaker pulse is lost in it.
 _NEAR_TRACK = 1 / 64  # Cycles per sample: how far from its track most of the fit must lie.
 
 
@@ -41,6 +46,7 @@ class Capture(NamedTuple):
     rate: float
     order: int | None
     floor: np.ndarray  # The noise's spectrum, in the bins of an FFT.
+    offset: complex
 
     def noise_at(self, frequency: np.ndarray) -> np.ndarray:
         size = len(self.floor)
@@ -73,8 +79,8 @@ def phase_from(frequency: np.ndarray) -> np.ndarray:
 
 
 def _filtered(capture: Capture, y: np.ndarray, track: Track) -> np.ndarray:
-    """`y` without its offset, loud noise elsewhere in the band, or a real chirp's mirror image."""
-    spectrum = fft.fft(y - np.mean(y), fft.next_fast_len(len(y)))
+    """`y` without loud noise elsewhere in the band, or a real chirp's mirror image."""
+    spectrum = fft.fft(y, fft.next_fast_len(len(y)))
     frequencies = fft.fftfreq(len(spectrum))
     spectrum *= capture.gain(frequencies, track)
     if not np.iscomplexobj(y):
@@ -92,6 +98,36 @@ def _lowered(y: np.ndarray, phase: np.ndarray, step: int) -> np.ndarray:
     return low[: -(-len(y) // step)] / step
 
 
+def _clear_of_edges(fit: Callable[[np.ndarray], Parts], record: np.ndarray) -> Parts:
+    """The `fit` of the record. A sharp edge rings once the rate is lowered, and a loud pulse's law
+    would bend to follow that. So such a pulse takes its law from the samples clear of its edges."""
+    whole = fit(record)
+    (start, stop), envelope = whole.extent[0], whole.envelope[0]
+    reach = _RINGS + (stop - start) // 32
+    if stop - start < 4 * reach or np.median(envelope[start:stop]) ** 2 < _LOUD * whole.noise.power:
+        return whole
+    is_sharp = envelope[[start + reach, stop - reach]] > _SHARP * np.median(envelope[start:stop])
+    if not is_sharp.all() or 0 <= whole.order[0] <= 2:
+        return whole
+
+    n = np.arange(len(record))
+    inner = fit(np.where((n >= start + reach) & (n < stop - reach), record, np.nan))
+    if inner.order[0] < 0 or np.diff(inner.extent[0]) < 0.9 * (stop - start - 2 * reach):
+        return whole
+    powers: Any = np.vander(n.astype(float), inner.coeffs.shape[-1], increasing=True)
+    slopes = np.roll(powers, 1, axis=1) * np.arange(powers.shape[1])
+    frequency = slopes @ inner.coeffs[0]
+    variance = np.einsum("ni,ij,nj->n", slopes, inner.covariance[0], slopes)
+    return dataclasses.replace(
+        inner,
+        extent=whole.extent,
+        envelope=whole.envelope,
+        waveform=whole.envelope * np.exp(2j * np.pi * powers @ inner.coeffs[0])[None],
+        frequency=(frequency - np.rint(frequency))[None],
+        frequency_std=np.sqrt(np.abs(variance))[None],
+    )
+
+
 def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH) -> Chirp | None:
     """The chirp on this track, from the samples of the `window`, with a phase of at `most` that
     degree; None if there is only noise."""
@@ -102,7 +138,7 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     wanted = track.over(window)
     guide, degree = _guide(wanted, step, capture.order)
     turn = phase_from(guide)
-    low = _lowered(_filtered(capture, np.nan_to_num(y), track), turn, step)
+    low = _lowered(_filtered(capture, np.nan_to_num(y - capture.offset), track), turn, step)
     low[~present[::step]] = np.nan
 
     spare = (0, size - len(low))
@@ -113,9 +149,11 @@ def fit_along(capture: Capture, track: Track, window: range, most: int = SMOOTH)
     least = min(degree, MAX_ORDER)
     degrees = np.array([least, max(degree, most)] if capture.order is None else [capture.order] * 2)
     record = np.pad(low, spare, constant_values=np.nan)
-    parts = jax.device_get(decompose_near(record, guess, degrees, capture.order))
+    parts = _clear_of_edges(
+        lambda y: jax.device_get(decompose_near(y, guess, degrees, capture.order)), record
+    )
 
-    # The fit takes the noise to be steady, so it may take a part of a burst for a chirp.
+    # A burst has no frequency, and so is on no track.
     held = slice(*parts.extent[0])
     on_track = np.abs(parts.frequency[0] - rest)[held] < _NEAR_TRACK * step
     power = parts.envelope[0, held] ** 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from .kinship import are_apart, belongs_to, carries_on, in_reach, multiple_of
 from .level import hill, masking
-from .ridges import Peaks, legs_of, ridges_of
+from .ridges import Peaks, legs_of, ridges_of, without_blurs
 
 _UNCLAIMED = 0.4  # Of its energy, that a ridge must have left to start a call.
 # In decibels of masking: what any reflection loses, and what a voice's own level wavers by.
@@ -27,6 +27,8 @@ class Call(NamedTuple):
     pause: float  # The samples by which a stronger call must stand apart from it.
     room: range = range(-(2**62), 2**62)  # The samples that no neighbour in its band has.
     is_in_a_train: bool = False
+    is_masked: bool = False  # A louder call has just sounded at its frequencies,
+    is_echo: bool = False  # and it is a copy of one.
 
     @property
     def leader(self) -> Peaks:
@@ -52,6 +54,7 @@ def _strength(ridge: Peaks) -> float:
 def _claimed(peaks: Peaks, ms: float) -> list[Call]:
     """The hills of a scene. The strongest ridge claims its peaks first."""
     numbers = [leg for ridge in ridges_of(peaks) for leg in legs_of(peaks, ridge)]
+    numbers = without_blurs(peaks, numbers)
     numbers.sort(key=lambda ridge: -_strength(peaks.take(ridge)))
     ridges = [peaks.take(ridge) for ridge in numbers]
     starts, stops = np.reshape([ridge.sample[[0, -1]] for ridge in ridges], (-1, 2)).T

@@ -32,6 +32,7 @@ class Detection(NamedTuple):
 
     peaks: Peaks
     floor: np.ndarray  # The noise's spectrum, in the bins of an FFT.
+    offset: complex
 
 
 def sound_samples(y: np.ndarray) -> np.ndarray:
@@ -40,6 +41,17 @@ def sound_samples(y: np.ndarray) -> np.ndarray:
     rank = max(len(y) - _SHORTEST, 0)
     most = _CORRUPT * np.partition(size, rank)[rank]
     return np.where(np.abs(y) <= most, y, np.nan)
+
+
+def _offset(y: np.ndarray, present: np.ndarray) -> complex:
+    """The constant in `y`, as most short frames give it. The plain mean would hold a part of any
+    loud sweep through zero."""
+    window = min(_WINDOWS)
+    taper, whole = np.hanning(window), len(y) // window * window
+    sums, masses = (x[:whole].reshape(-1, window) @ taper for x in (y, present))
+    is_full = masses > masses.max() / 2
+    means = sums[is_full] / masses[is_full] if is_full.any() else np.zeros(1)
+    return np.median(means.real) + (1j * np.median(means.imag) if np.iscomplexobj(y) else 0)
 
 
 def _cells(y: np.ndarray, window: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +116,8 @@ def detect(y: np.ndarray, start: int, band: tuple[float, float]) -> Detection:
     present = np.isfinite(y) & (y != 0)
     is_gated = np.sum(y == 0) > present.sum()  # Then what is not silence may be all signal.
     y = np.where(present, y, 0)
-    y = y - present * (y.sum() / max(present.sum(), 1))
+    offset = _offset(y, present)
+    y = y - present * offset
     unit = float(np.max(np.abs(y))) or 1.0
     single = (y / unit).astype(np.complex64 if np.iscomplexobj(y) else np.float32)
     found, floors = zip(*(_peaks(single, window, is_gated) for window in _WINDOWS))
@@ -123,27 +136,27 @@ def detect(y: np.ndarray, start: int, band: tuple[float, float]) -> Detection:
     )
     if not np.iscomplexobj(y):
         floor = np.concatenate([floor, floor[-1:], floor[:0:-1]])
-    return Detection(peaks.take(kept), floor)
+    return Detection(peaks.take(kept), floor, offset)
 
 
 def scenes(blocks: Iterable[Detection], quiet: float) -> Iterator[Detection]:
     """Consecutive blocks, cut afresh where nothing is heard for `quiet` samples. One that grows too
     long is cut at the longest pause in its second half."""
     held = None
-    for peaks, floor in blocks:
+    for peaks, floor, offset in blocks:
         if held is not None:
             if not len(peaks.sample) or peaks.sample[0] - held.peaks.sample[-1] > quiet:
                 yield held
             else:  # A long event can raise the floor of a block that it fills.
                 peaks = Peaks.joined(held.peaks, peaks)
                 floor = min(floor, held.floor, key=np.mean)
-        held = Detection(peaks, floor) if len(peaks.sample) else None
+        held = Detection(peaks, floor, offset) if len(peaks.sample) else None
         if held is None:
             continue
         pauses = np.diff(peaks.sample) * (peaks.sample[1:] > peaks.sample[[0, -1]].mean())
         if np.ptp(peaks.sample) > LONGEST or pauses.max(initial=0) > quiet:
             cut = np.argmax(pauses) + 1
-            yield Detection(peaks.take(slice(cut)), floor)
-            held = Detection(peaks.take(slice(cut, None)), floor)
+            yield held._replace(peaks=peaks.take(slice(cut)))
+            held = held._replace(peaks=peaks.take(slice(cut, None)))
     if held is not None:
         yield held

@@ -20,6 +20,7 @@ COLUMNS = (
     *("chirp_rate_hz_per_s", "snr_db", "harmonics", "order", "ok", "status", "score"),
 )
 ANGLES = ("direction_deg", "direction_deg_std", "elevation_deg", "elevation_deg_std")
+LAST_COLUMNS = ("echo",)  # After the angles, if there are any.
 _ROWS_SHOWN = 10
 
 
@@ -65,6 +66,8 @@ class Event:
     """Likewise."""
     elevation_std: float | None = None
     """Its standard deviation."""
+    echo: bool = False
+    """It is a weaker copy of a call that has just sounded."""
 
     @property
     def start_s(self) -> float:
@@ -106,7 +109,7 @@ class Event:
         """Its figures by name, as `ppsjax find --json` prints them."""
         angles = (self.direction, self.direction_std, self.elevation, self.elevation_std)
         degrees = {name: math.degrees(x) for name, x in zip(ANGLES, angles) if x is not None}
-        return {name: getattr(self, name) for name in COLUMNS} | degrees
+        return {name: getattr(self, name) for name in COLUMNS} | degrees | {"echo": self.echo}
 
 
 def cells(event: Event) -> dict[str, str]:
@@ -122,7 +125,7 @@ def cells(event: Event) -> dict[str, str]:
         "rate (Hz/s)": f"{event.chirp_rate_hz_per_s:.6g}",
         "SNR (dB)": f"{event.snr_db:.1f}",
         "harmonics": str(event.harmonics),
-        "status": words.get(event.status, "no bearing"),
+        "status": "echo, " * event.echo + words.get(event.status, "no bearing"),
         "score": f"{event.score:.1f}",
     }
     if event.direction is not None:
@@ -149,7 +152,10 @@ class Events(list[Event]):
     def columns(self) -> dict[str, list]:
         """A column for each figure, as `pandas.DataFrame` takes them."""
         rows = [event.row() for event in self]
-        return {name: [row[name] for row in rows] for name in (rows[0] if rows else COLUMNS)}
+        return {
+            name: [row[name] for row in rows]
+            for name in (rows[0] if rows else COLUMNS + LAST_COLUMNS)
+        }
 
     def __repr__(self) -> str:
         shown = f", of which the first {_ROWS_SHOWN}" if len(self) > _ROWS_SHOWN else ""

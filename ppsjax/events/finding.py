@@ -22,8 +22,9 @@ from ..runtime.progress import progress_bar
 from ..runtime.threads import cores, in_order, thread_pool
 from .baseband import Capture, Load
 from .bearing import middle_sensor, with_direction
-from .calls import Call, calls_of
+from .calls import Call
 from .detector import BLOCK, MARGIN, Detection, detect, scenes
+from .echoes import with_masked
 from .event import Event, Events
 from .fitting import event_of
 from .level import millisecond
@@ -42,6 +43,7 @@ def find(
     sample_rate: float | None = None,
     progress: bool = False,
     array: AbstractArray | None = None,
+    echoes: bool | None = None,
     **reading: Unpack[Reading],
 ) -> Events:
     """Find every chirp in a capture of any length, and fit each with `decompose`.
@@ -56,6 +58,8 @@ def find(
         sample_rate: In Hz. Needed for samples, and for a file that does not give it.
         progress: Show a progress bar.
         array: The sensors that recorded the channels. Each event then gets its direction.
+        echoes: List the weaker copies of a call that follow it, with `echo` set. By default they
+            are listed for complex samples, and not for real ones.
         **reading: For a file, the options of `read`.
 
     Returns:
@@ -75,7 +79,7 @@ def find(
     else:
         source = _from_samples(capture, sample_rate, array)
     with progress_bar(source.name or "samples", source.length, progress) as bar:
-        return Events(each_event(source, band, order, bar.advance))
+        return Events(each_event(source, band, order, echoes, bar.advance))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +161,11 @@ def _from_samples(
 
 
 def each_event(
-    source: Source, band: Hertz | None, order: int | None, advance: Callable[[int], None]
+    source: Source,
+    band: Hertz | None,
+    order: int | None,
+    echoes: bool | None,
+    advance: Callable[[int], None],
 ) -> Iterator[Event]:
     """The events of a source, as they are found. `advance` is told of each block's samples."""
     order = None if order is None else require_integer("order", order, 0, MAX_ORDER)
@@ -168,6 +176,7 @@ def each_event(
     limits = (0, source.rate / 2) if is_real else (-np.inf, np.inf)
     workers = min(cores(), _MOST_WORKERS)
     ms = millisecond(source.rate, is_real)
+    echoes = not is_real if echoes is None else echoes
 
     def calls(samples: range) -> Iterator[tuple[Capture, Call]]:
         def block(start: int) -> Detection:
@@ -178,9 +187,10 @@ def each_event(
             return detect(y, start, cycles)
 
         blocks = in_order(pool, block, samples[::BLOCK], workers)
-        for peaks, floor in scenes(blocks, quiet=max(_RINGING * ms, 2 * MARGIN)):
-            capture = Capture(source.load, samples, source.rate, order, floor)
-            yield from ((capture, call) for call in calls_of(peaks, ms))
+        for peaks, floor, offset in scenes(blocks, quiet=max(_RINGING * ms, 2 * MARGIN)):
+            capture = Capture(source.load, samples, source.rate, order, floor, offset)
+            heard = with_masked(peaks, ms, not is_real)
+            yield from ((capture, call) for call in heard if echoes or not call.is_echo)
 
     def fitted(call: tuple[Capture, Call]) -> Event | None:
         with jax.enable_x64(True):

@@ -10,7 +10,7 @@ from ..models.noise import GaussianNoise
 from .baseband import Capture, fit_along
 from .calls import Call
 from .chirp import Chirp, Track
-from .echoes import direct_path
+from .direct_path import direct_path
 from .event import Event
 from .kinship import multiple_of
 from .ridges import Peaks
@@ -142,7 +142,9 @@ def event_of(capture: Capture, call: Call) -> Event | None:
     score = float(10 * np.log10(np.sum(contour.contrast)))
     track, leader = _in_a_room(capture, call, Track.of(contour, int(call.leader.window[0])))
     code = _status(call, contour, leader)
-    if score < _SURE and (leader is None or leader.order < 0 or code != Status.OK):
+    if (score < _SURE or call.is_masked) and (leader is None or code != Status.OK):
+        return None
+    if score < _SURE and leader is not None and leader.order < 0:
         return None
 
     start, stop = np.clip(
@@ -176,4 +178,5 @@ def event_of(capture: Capture, call: Call) -> Event | None:
         parts=_parts(y, samples.start, members, status),
         status=status.name,
         score=score,
+        echo=call.is_echo,
     )

@@ -13,7 +13,7 @@ from .ridges import Peaks
 PAUSE = 5.0  # Nothing shorter parts two calls.
 _FUSED = 25.0  # Pulses that repeat within this time are heard as one sound,
 _LEAST_DUTY = 0.3  # unless they fill less of it than this, as a bat's buzz does.
-_VALLEY = 14.0  # No shallower dip parts two calls.
+VALLEY = 14.0  # No shallower dip parts two calls.
 _ONSET, _RANGE = 30.0, 22.0  # Below its top, where a call begins, and where it ends.
 _FADED = 10.0  # Below its top, where it can no longer be told from its own ringing.
 _ECHO_DECAY = 0.25  # In each millisecond, as in a room that rings for a quarter second.
@@ -56,7 +56,7 @@ def _level(peaks: Peaks, first: int, slots: int) -> np.ndarray:
 
 def _descent(level: np.ndarray, is_silent: np.ndarray) -> int:
     """How far a hill goes from its top at index 0: to a silence, or to the foot of the next."""
-    rises = np.minimum(level, level[0]) > np.minimum.accumulate(level) + _VALLEY
+    rises = np.minimum(level, level[0]) > np.minimum.accumulate(level) + VALLEY
     end = int(np.argmax(np.append(is_silent | rises, True)))
     return int(np.argmin(level[:end])) if end < len(level) and rises[end] else end
 

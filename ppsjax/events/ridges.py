@@ -146,7 +146,30 @@ def legs_of(peaks: Peaks, ridge: np.ndarray) -> list[np.ndarray]:
     """The sweeps of a ridge that goes back and forth in straight lines; or else the ridge."""
     bins = peaks.frequency[ridge] * peaks.window[ridge]
     turns = [signal.find_peaks(side * bins, prominence=_LEAST_SWING / 2)[0] for side in (1, -1)]
-    legs = np.split(ridge, np.sort(np.concatenate(turns)))
+    first, *others = np.split(ridge, np.sort(np.concatenate(turns)))
+    legs = [first, *(leg[1:] for leg in others)]  # The peak at a turn may lie on either line.
     legs = [leg for leg in legs if len(leg) >= _LEAST_PEAKS]
     straight = sum(len(leg) for leg in legs if len(legs) > 1 and peaks.take(leg).sweep(1))
-    return legs if straight > 0.8 * len(ridge) else [ridge]
+    return legs if straight > 0.8 * (len(ridge) - len(others)) else [ridge]
+
+
+def without_blurs(peaks: Peaks, numbers: list[np.ndarray]) -> list[np.ndarray]:
+    """These ridges, less any that runs through a train of sweeps which another window resolves."""
+    ridges = [peaks.take(ridge) for ridge in numbers]
+    starts, stops = np.reshape([ridge.sample[[0, -1]] for ridge in ridges], (-1, 2)).T
+
+    def is_a_blur(k: int) -> bool:
+        ridge, middles = ridges[k], (starts + stops) / 2
+        is_within = (middles > starts[k]) & (middles < stops[k])
+        is_within &= stops - starts < 0.6 * (stops[k] - starts[k])
+        others = [ridges[j] for j in np.flatnonzero(is_within)]
+        others = [other for other in others if other.window[0] != ridge.window[0]]
+        if len(others) < 2 or ridge.is_clean():
+            return False
+        is_resolved = np.zeros(len(ridge.sample), bool)
+        for sweep in (other for other in others if other.sweep(1)):
+            apart = np.abs(sweep.frequency_at(ridge.sample) - ridge.frequency) * ridge.window
+            is_resolved |= sweep.spans(ridge.sample) & (apart < 1)
+        return bool(is_resolved.mean() > 0.8)
+
+    return [ridge for k, ridge in enumerate(numbers) if not is_a_blur(k)]

@@ -2,7 +2,7 @@
 
 A table's format version is its header. Raven's version 1 ends at "Begin File", and version 2 adds
 two columns. The CSV's version 1 ends at "ok", and version 2 adds the status and the score.
-Version 3, for an array, adds the angles.
+Version 3, for an array, adds the angles. Version 4 is either of those, with "echo" at its end.
 An event is a mapping with the keys of `ppsjax find --json`.
 """
 
@@ -30,7 +30,7 @@ SUFFIXES = {
     "sigmf": ".sigmf-meta",
     "json": ".jsonl",
 }
-OWN_LABEL = r"chirp(, \d+ harmonics)?"
+OWN_LABEL = r"(chirp|echo)(, \d+ harmonics)?"
 _OWN_TIMES = r"\d+\.\d{9}\t\d+\.\d{9}"
 _RAVEN_1 = (
     *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)"),
@@ -63,7 +63,8 @@ def without_nan(value: Any) -> Any:
 
 def label_of(row: Row) -> str:
     """What an event is called in an editor."""
-    return "chirp" if row["harmonics"] == 1 else f"chirp, {row['harmonics']} harmonics"
+    kind = "echo" if row["echo"] else "chirp"
+    return kind if row["harmonics"] == 1 else f"{kind}, {row['harmonics']} harmonics"
 
 
 class Table:
@@ -115,7 +116,8 @@ class _Csv(Table):
 
     @staticmethod
     def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return tuple(next(lines).split(",")) in (columns[:count] for count in _CSV_COLUMNS)
+        header = next(lines).removesuffix(",echo").split(",")
+        return tuple(header) in (columns[:count] for count in _CSV_COLUMNS)
 
     def _write(self, row: Row) -> None:
         # Times keep all their digits, which a night's recording needs.
