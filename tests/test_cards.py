@@ -13,7 +13,6 @@ from plain import PLAIN, hiss, records, wave
 
 import ppsjax as pps
 from ppsjax.runtime import compiling, staging
-from ppsjax.runtime.batching import GROWTH
 from ppsjax.sweep import chunks
 from ppsjax.sweep.spec import bundled
 
@@ -65,7 +64,8 @@ def test_a_chunk_fills_the_card_and_never_has_more_trials_than_are_wanted(card, 
     for gigabytes in (8, 24, 80):
         card(0.75 * gigabytes * GB)
         size = chunks.chunk_size(case, 10**9)
-        assert 0.08 < GROWTH * size * record.size * record.dtype.itemsize / (gigabytes * GB) < 0.2
+        working = case.scenario.growth() * size * record.size * record.dtype.itemsize
+        assert 0.08 < working / (gigabytes * GB) < 0.2
     assert chunks.chunk_size(case, 256) == 256
     assert chunks.chunk_size(case, size + 1000) == math.ceil((size + 1000) / 2)
 

@@ -129,6 +129,11 @@ def _is_foreign(node: object) -> bool:
     return not is_ours or "<" in getattr(owner, "__qualname__", "<")
 
 
+def holds_users_code(tree: object) -> bool:
+    """Whether it is, or holds, a function or class from outside the package."""
+    return any(map(_is_foreign, jax.tree.leaves(tree, is_leaf=_is_foreign)))
+
+
 def _kind(leaf: Any) -> tuple:
     """What a program depends on in one leaf of its arguments."""
     if not eqx.is_array(leaf):
@@ -210,7 +215,7 @@ def program_for(
             build = (device.client.platform_version, os.environ.get("XLA_FLAGS"))
             name = repr((_name(function), structure, described, settings, build))
             is_kept = " at 0x" not in name and not is_spread(leaves)
-            is_kept &= not any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_foreign)))
+            is_kept &= not holds_users_code(args)
             slot.program = _loaded(name, device) if is_kept else None
         if slot.program is None:
             _thread.was_handed_code = False

@@ -37,7 +37,7 @@ def chunk_size(case: Case, trials: int) -> int:
     with _precision_of(case):
         y = eqx.filter_eval_shape(_drawn, case.without_method(), np.zeros(1, int), ()).y
     samples = np.clip(trials * y.size / _SHARES, _LEAST_SAMPLES, _MOST_SAMPLES)
-    most = width_for(y, power_of_two(samples / y.size))
+    most = width_for(y, power_of_two(samples / y.size), case.scenario.growth())
     if not room():
         return most
     chunks = math.ceil(trials / (most * jax.local_device_count()))
@@ -81,9 +81,8 @@ def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
     """At least `size` trials, and their devices. Any that are not wanted are ordinary ones too."""
     count = jax.local_device_count()
     devices = tuple(jax.local_devices()) if count > 1 else ()
-    return _drawn(
-        case.without_method(), start + np.arange(-(-size // count) * count), devices
-    ), devices
+    numbers = start + np.arange(-(-size // count) * count)
+    return _drawn(case.without_method(), numbers, devices), devices
 
 
 def check(case: Case) -> None:

@@ -19,9 +19,9 @@ from ..estimators.arguments import as_parameters
 from ..models.checks import not_among, require_integer
 from ..models.noise import AbstractNoise, GaussianNoise, require_noise
 from ..runtime.batching import take
+from ..runtime.compiling import holds_users_code
 from ..runtime.precision import in_float32
 from ..runtime.tracing import EDITION, own_settings
-from .own_code import holds_users_code
 from .scenarios import AbstractScenario, Trial
 
 Point = dict[str, Any]

@@ -15,6 +15,7 @@ from ...models.checks import (
     require_integer,
 )
 from ...models.noise import AbstractNoise
+from ...runtime.batching import GROWTH
 
 
 class Trial(NamedTuple):
@@ -61,6 +62,10 @@ class AbstractScenario(eqx.Module):
     @abc.abstractmethod
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         """The Cramér-Rao bound of each parameter in one trial."""
+
+    def growth(self) -> float:
+        """The memory that drawing a trial takes, over that of its record."""
+        return GROWTH
 
     def predicted(self, method: Any, snr_db: float) -> Array | None:
         """The MSE that theory predicts for this method, if any."""

@@ -77,6 +77,9 @@ class PhaseScans(AbstractScenario):
     def parameters(self) -> list[str]:
         return ["phase"]
 
+    def growth(self) -> float:
+        return super().growth() if self.modulation is None else 4 * _DWELL
+
     def _demodulated(self, s: Array) -> Array:
         frequency = self.modulation / _DWELL
         return scans.quadrature_demodulate(s, frequency, _DWELL, filter=self.filter)
