@@ -96,8 +96,9 @@ def _as_real_rows(jacobian: Array) -> Array:
 
 
 def _unseen_directions(rows: Array) -> tuple[Array, Array]:
-    """The unit changes of the unknowns that change nothing but for rounding, among rows of zeros;
-    and which unknowns take part in them. The columns have a common scale."""
+    """The directions in which the unknowns can move without changing the waveform, one in each row
+    (the other rows are zero), and whether each unknown takes part in one. `rows` is the Jacobian,
+    with its columns brought to a common scale."""
     count, eps = rows.shape[1], jnp.finfo(rows.dtype).eps
     tall = jnp.pad(jax.lax.stop_gradient(rows), [(0, count), (0, 0)])
     _, sizes, directions = jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))

@@ -85,9 +85,10 @@ def _is_unknown(field: dataclasses.Field, value: Any) -> bool:
     remedy = 'or name the unknowns in the class, as in unknowns = ("rate", "phase")'
     if "c" in kinds or ("complex" in declared and "float" not in declared):
         raise TypeError(f"the field {field.name!r} is complex: make it two real fields, {remedy}")
-    if "float" in declared:
-        return True
-    if re.search(r"\b(u?int|bool)", declared) or kinds == {"b"}:
+    says_float, says_whole = "float" in declared, bool(re.search(r"\b(u?int|bool)", declared))
+    if says_float != says_whole:
+        return says_float
+    if kinds == {"b"}:
         return False
     if "f" not in kinds and np.ndim(value):
         raise TypeError(
