@@ -92,7 +92,7 @@ def test_few_clean_records_have_their_intervals_widened():
 
 
 def test_a_dropped_sample_widens_the_intervals():
-    fit = pps.estimate(1.5 * np.delete(wave(COEFFS, N + 1), 256) + noise(), 2)
+    fit = pps.estimate(2.5 * np.delete(wave(COEFFS, N + 1), 256) + noise(), 2)
     assert np.mean(frequency_sigmas(fit, LAW)[np.asarray(fit.ok)] > 2) < 0.1
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...engines.lattice import MAX_ORDER
 from ...engines.peak import fft_size, power_spectrum
 from ...engines.twins import twin_powers
-from ...models.numerics import TAU, abs2, phasor, scaled, turned_back, wrap
+from ...models.numerics import abs2, phasor, scaled, turned_back, wrap
 from ...models.sums import total
 from .baseband import Baseband
 from .detection import detected
@@ -21,6 +21,7 @@ TWIN_RISK = 2e-3  # The greatest posterior probability that an `ok` fit leaves t
 FAINT_MARGIN = 14.0
 _LINE_LOG_ODDS = 3.0  # Noise passes this once in 20 records, which then costs only a second search.
 _ALIASES = 4  # The likeliest, which are weighed exactly.
+_NEWTON_ERROR = 1e-6  # Of a peak's power.
 
 
 def has_competitor(log_odds: Array, risk: float) -> Array:
@@ -63,23 +64,22 @@ def likely_alias(base: Baseband, span: Array, shifts: tuple = (-1.0, 1.0)) -> Ar
     turned, mass = scaled(base.weights, base.samples), total(base.weights)
     size = fft_size(4 * len(turned))
     power, grid = power_spectrum(turned, size), np.fft.fftfreq(size)
-    is_peak = (power >= jnp.roll(power, 1)) & (power > jnp.roll(power, -1))
+    below, above = jnp.roll(power, 1), jnp.roll(power, -1)
     is_allowed = (grid - shifts[0]) % 1 <= shifts[1] - shifts[0]
-    is_other = is_peak & is_allowed & (np.abs(grid) > 0.5 / span)
+    is_other = (power >= below) & (power > above) & is_allowed & (np.abs(grid) > 0.5 / span)
     heights, bins = jax.lax.top_k(is_other * power, _ALIASES)
+    offsets = (above - below) / (2 * (2 * power - below - above) + 1e-30)  # Of a parabola's top.
+    shift = wrap((bins.astype(float) + offsets[bins].clip(-1, 1).astype(float)) / size)
 
+    # The power near each peak, and what a Newton step from there would add to it.
     n = jnp.arange(len(turned), dtype=float)
     t = n - base.weights @ n / mass
-    spread = base.weights @ t**2 / mass
+    waves = phasor(-shift[:, None] * t[None])
+    level, moment = jnp.stack([turned, scaled(t, turned)]) @ waves.T
+    slope = turned_back(moment, level).imag
+    rivals = abs2(level) + slope**2 / (abs2(level) * (base.weights @ t**2) / mass + 1e-30)
 
-    def climb(shift: Array, _: None) -> tuple[Array, Array]:
-        """A Newton step up each peak."""
-        shifted = turned_back(turned[None], phasor(shift[:, None] * t[None]))
-        level, moment = shifted.sum(1), scaled(t[None], shifted).sum(1)
-        return shift + (moment / (level + 1e-30)).imag / (TAU * spread), abs2(level)
-
-    rivals = jax.lax.scan(climb, wrap(bins.astype(float) / size), length=4)[1].max(0)
     own = abs2(turned.sum())
-    rounding = jnp.finfo(own.dtype).eps ** 0.5 * own
+    rounding = max(_NEWTON_ERROR, float(jnp.finfo(own.dtype).eps) ** 0.5) * own
     log_odds = (rivals - own) / (base.variance * mass + rounding)
     return has_competitor(jnp.where(heights > 0, log_odds, -jnp.inf), TWIN_RISK)
