@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..engines import kalman
 from ..engines.information import Evidence, Informed, evidence, inform
 from ..engines.kalman import Vector
+from ..models.checks import as_times
 from ..models.noise import AbstractNoise, require_noise, require_white
 from ..models.signal import AbstractSignal
 from ..runtime.compiling import compiled
@@ -103,8 +104,14 @@ def _log_determinant(matrix: Array) -> Array:
 
 @in_float64
 def filter_parameters(
-    start: Signal, variances: Signal, y: ArrayLike, noise: AbstractNoise
-) -> tuple[Signal, Float[Array, ""]]:
+    start: Signal,
+    variances: Signal,
+    y: ArrayLike,
+    noise: AbstractNoise,
+    *,
+    times: ArrayLike | None = None,
+    trace: bool = False,
+) -> tuple[Signal, Array] | tuple[Signal, Array, Signal]:
     """Refine the unknowns of any signal model on one record, by an EKF with autodiff Jacobians.
 
     Args:
@@ -113,9 +120,12 @@ def filter_parameters(
         y: One record, (..., samples), as `start` would give it. NaN samples are skipped. Use
             `jax.vmap` for a batch.
         noise: White, with its parameters given.
+        times: Of the samples, in order; 0, 1, 2 and so on by default.
+        trace: Return the estimates after each sample too.
 
     Returns:
-        The final signal, and the log marginal likelihood.
+        The final signal, and the log marginal likelihood. With `trace`, a third item is a signal
+        whose unknowns have a leading axis of samples.
 
     Examples:
         >>> y = pps.PolynomialPhase([0.0, 0.1])(np.arange(50))
@@ -129,19 +139,22 @@ def filter_parameters(
     require_white(noise, "filter_parameters")
     y = as_samples(y, "y", ("samples",))
     start = start.with_values(start.unknown_values())
-    expected = jax.eval_shape(start, jnp.arange(y.shape[-1], dtype=float)).shape
+    times = widen(as_times(times, y.shape[-1]))
+    expected = jax.eval_shape(start, times).shape
     if start.batch_shape or y.shape != expected:
         raise ValueError(f"y must be one record of shape {expected}, not {y.shape}; use jax.vmap")
-    return _filter(start, variances.as_vector()[0], widen(y), widen(noise.power))
+    return _filter(start, variances.as_vector()[0], widen(y), times, widen(noise.power), trace)
 
 
 @compiled
 @own_settings
-def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple[Signal, Array]:
+def _filter(
+    start: Signal, variances: Array, y: Array, times: Array, variance: Array, trace: bool
+) -> tuple:
     vector, rebuild = start.as_vector()
     y = y.reshape(-1, y.shape[-1]).T[..., None]
     belief = Belief(vector[None], jnp.diag(1 / variances)[None], jnp.zeros(1))
-    times, present = jnp.arange(len(y), dtype=float)[:, None], jnp.isfinite(y)
+    present = jnp.isfinite(y)
 
     def snapshot(x: Vector, time: Array) -> Array:
         return rebuild(jnp.concatenate(x))(time).reshape(-1, 1)
@@ -151,5 +164,9 @@ def _filter(start: Signal, variances: Array, y: Array, variance: Array) -> tuple
         return inform(prior, new), new
 
     y, weights = jnp.where(present, y, 0), present.astype(float)
-    last, _ = run(update, belief, times, y, weights, variance)
-    return rebuild(last.mean[0]), last.log_likelihood[0]
+    last, steps = run(update, belief, times[:, None], y, weights, variance)
+    found = rebuild(last.mean[0]), last.log_likelihood[0]
+    if not trace:
+        return found
+    means = jax.vmap(lambda mean: rebuild(mean).unknown_values())(jnp.hstack(steps.mean))
+    return *found, start.with_values(means)

@@ -15,7 +15,7 @@ from ..runtime.compiling import compiled
 from ..runtime.precision import in_float64
 from ..runtime.tracing import is_traced, own_settings, widen
 from .basis import unit_covariance
-from .checks import parameter, require_integer, require_range, require_scalar
+from .checks import as_times, parameter, require_integer, require_range, require_scalar
 from .colour import ColouredNoise, whiten
 from .noise import AbstractNoise, GaussianNoise, require_noise, require_white
 from .numerics import TAU, channels
@@ -32,6 +32,8 @@ def crb(
     num_samples: int,
     *,
     amplitude_step_variance: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    unknown_gain: bool = False,
 ) -> Signal:
     r"""The Cramér-Rao bound (CRB): the least variance of any unbiased estimator.
 
@@ -45,6 +47,9 @@ def crb(
         num_samples: The length of a record.
         amplitude_step_variance: If given, the amplitude is a random walk as in `simulate`, and the
             result is the posterior bound, on its last value and on the other unknowns.
+        times: Of the samples, in order; 0, 1, 2 and so on by default.
+        unknown_gain: The waveform has a gain that is unknown too, as in `fit_model`. The bound is
+            taken at a gain of one, whose phase is unknown unless the waveform is real.
 
     Returns:
         `signal`, with each unknown replaced by its least variance. That is infinite for unknowns
@@ -61,13 +66,16 @@ def crb(
     num_samples = require_integer("num_samples", num_samples, largest)
     if amplitude_step_variance is not None:
         require_white(noise, "the posterior bound")
+        if unknown_gain:
+            raise ValueError("an amplitude that is a random walk leaves no gain unknown")
         require_range("amplitude_step_variance", amplitude_step_variance, 0)
         require_scalar("amplitude_step_variance", amplitude_step_variance)
         if "amplitude" not in values or values["amplitude"].shape != signal.batch_shape:
             raise ValueError("amplitude_step_variance needs a signal with one unknown amplitude")
     signal = signal.with_values(values)
     noise = jax.tree.map(widen, noise)
-    variances = _variances(signal, noise, num_samples, parameter(amplitude_step_variance))
+    step, times = parameter(amplitude_step_variance), as_times(times, num_samples)
+    variances = _variances(signal, noise, times, step, unknown_gain)
     if not is_traced(variances):
         _warn_of_unidentified([name for name in values if np.isinf(variances[name]).any()])
     return signal.with_values(variances)
@@ -82,17 +90,37 @@ def _warn_of_unidentified(names: list[str]) -> None:
         )
 
 
-def _jacobian(signal: AbstractSignal, length: int) -> Array:
+def _jacobian(signal: AbstractSignal, times: Array) -> Array:
     """Of one signal's waveform: (unknowns, ..., samples)."""
     vector, rebuild = signal.as_vector()
-    n = jnp.arange(length, dtype=float)
-    return jnp.moveaxis(jax.jacfwd(lambda v: rebuild(v)(n))(vector), -1, 0)
+    return jnp.moveaxis(jax.jacfwd(lambda v: rebuild(v)(times))(vector), -1, 0)
+
+
+def gain_slopes(wave: Array) -> Array:
+    """In a gain's size and, if the waveform is complex, in its phase."""
+    return jnp.stack([wave, 1j * wave] if jnp.iscomplexobj(wave) else [wave])
 
 
 def _as_real_rows(jacobian: Array) -> Array:
     """(samples, real measurements at each, unknowns)."""
     by_time = jacobian.reshape(len(jacobian), -1, jacobian.shape[-1]).T
     return jnp.concatenate(channels(by_time), axis=1)
+
+
+def _informative_rows(jacobian: Array, noise: AbstractNoise) -> Array:
+    """A matrix R, (measurements, unknowns), for which RᵀR is the Fisher information."""
+    if isinstance(noise, ColouredNoise):
+        present = jnp.ones(jacobian.shape[-1], bool)
+        jacobian, _ = whiten(jacobian, noise.lattice().reflections, present)
+        noise = GaussianNoise(noise.variance)
+    rows = _as_real_rows(jacobian).reshape(-1, len(jacobian))
+    return rows * jnp.sqrt(noise.information(not jnp.iscomplexobj(jacobian)))
+
+
+def covariance_root(jacobian: Array, noise: AbstractNoise) -> Array:
+    """A matrix L for which L·Lᵀ is the bound. The `jacobian` is (unknowns, samples)."""
+    factor = jnp.linalg.qr(_informative_rows(jacobian, noise), mode="r")
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)))
 
 
 def _unseen_directions(rows: Array) -> tuple[Array, Array]:
@@ -122,7 +150,7 @@ def _inverse_diagonal(rows: Array) -> Array:
 
 
 def _posterior_diagonal(
-    signal: AbstractSignal, length: int, information: Array, step: Array
+    signal: AbstractSignal, times: Array, information: Array, step: Array
 ) -> Array:
     """The posterior bound for an amplitude that is a random walk.
 
@@ -135,10 +163,10 @@ def _posterior_diagonal(
     is_amplitude = ravel_pytree(marks)[0]
 
     def rows_at(amplitude: Array) -> Array:
-        return _as_real_rows(_jacobian(signal.with_values({"amplitude": amplitude}), length))
+        return _as_real_rows(_jacobian(signal.with_values({"amplitude": amplitude}), times))
 
     rows, slopes = jax.jvp(rows_at, (values["amplitude"],), (jnp.ones(()),))
-    slopes *= jnp.sqrt(step * jnp.arange(length))[:, None, None]
+    slopes *= jnp.sqrt(step * jnp.arange(len(times)))[:, None, None]
     rows = jnp.concatenate([rows, slopes], axis=1)
 
     flat = rows.reshape(-1, len(is_amplitude))
@@ -161,21 +189,24 @@ def _posterior_diagonal(
 
 @compiled
 def _variances(
-    signal: AbstractSignal, noise: AbstractNoise, length: int, step: Array | None
+    signal: AbstractSignal,
+    noise: AbstractNoise,
+    times: Array,
+    step: Array | None,
+    unknown_gain: bool,
 ) -> dict[str, Array]:
-    real = not jnp.iscomplexobj(jax.eval_shape(signal, jnp.arange(length, dtype=float)))
+    real = not jnp.iscomplexobj(jax.eval_shape(signal, times))
 
     def of_one(values: dict[str, Array], noise: AbstractNoise) -> dict[str, Array]:
         one = signal.with_values(values)
         unravel = ravel_pytree(values)[1]
         if step is not None:
-            return unravel(_posterior_diagonal(one, length, noise.information(real), step))
-        jacobian = _jacobian(one, length)
-        if isinstance(noise, ColouredNoise):
-            jacobian, _ = whiten(jacobian, noise.lattice().reflections, jnp.ones(length, bool))
-            noise = GaussianNoise(noise.variance)
-        rows = _as_real_rows(jacobian).reshape(-1, len(jacobian))
-        return unravel(_inverse_diagonal(rows) / noise.information(real))
+            return unravel(_posterior_diagonal(one, times, noise.information(real), step))
+        jacobian = _jacobian(one, times)
+        unknowns = len(jacobian)
+        if unknown_gain:
+            jacobian = jnp.concatenate([jacobian, gain_slopes(one(times))])
+        return unravel(_inverse_diagonal(_informative_rows(jacobian, noise))[:unknowns])
 
     # Map over each batch axis, of whichever of the two has it.
     values = signal.unknown_values()

@@ -27,6 +27,29 @@ def parameter(value: Any) -> Any:
     return np.asarray(value, np.float64)
 
 
+def as_times(times: Any, length: int) -> Parameter:
+    """The times of so many samples: 0, 1, 2 and so on by default."""
+    if times is None:
+        return np.arange(length, dtype=float)
+    times = parameter(times)
+    if times.shape != (length,):
+        remedy = "; for records with their own times, use jax.vmap" * (times.ndim > 1)
+        raise ValueError(
+            f"times must have one entry for each of the {length} samples, not shape "
+            f"{times.shape}{remedy}"
+        )
+    if is_traced(times):
+        return times
+    times = np.asarray(times, float)
+    if not np.all(np.isfinite(times)):
+        raise ValueError("times must be finite: leave out the samples that have none")
+    if np.any(falls := np.diff(times) < 0):
+        raise ValueError(f"times must be in order, but entry {np.argmax(falls) + 1} goes back")
+    if length > 1 and times[0] == times[-1]:
+        raise ValueError("times must not all be the same")
+    return times
+
+
 def require_integer(name: str, value: object, low: int, high: int | None = None) -> int:
     """`value` as a Python integer. Raises unless it is an integer from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -11,7 +11,7 @@ from ..runtime.precision import in_float64
 from ..runtime.tracing import own_settings, widen
 from .aliasing import phase_of
 from .basis import derivative, integrated_legendre, to_monomial
-from .checks import require_choice, require_integer, require_range
+from .checks import as_times, require_choice, require_integer, require_range
 from .noise import AbstractNoise, require_noise
 from .signal import AbstractSignal
 
@@ -56,8 +56,9 @@ def simulate(
     trials: int | None = None,
     *,
     amplitude_step_variance: ArrayLike | None = None,
+    times: ArrayLike | None = None,
 ) -> Array:
-    """Signal plus noise at n = 0 … num_samples − 1.
+    """Signal plus noise at n = 0 … num_samples − 1, or at other times.
 
     Args:
         key: A JAX random key.
@@ -67,6 +68,7 @@ def simulate(
         trials: If given, a leading axis of independent draws.
         amplitude_step_variance: If given, the amplitude is a random walk from `signal.amplitude`,
             with steps of this variance.
+        times: Of the samples, in order. Coloured noise and the walk go by the samples' numbers.
 
     Returns:
         The records, (trials, ..., num_samples), real or complex as the signal is.
@@ -79,7 +81,7 @@ def simulate(
     num_samples = require_integer("num_samples", num_samples, 1)
     require_noise(noise, known=True)
     signal.check_precision(num_samples)
-    n = jnp.arange(num_samples, dtype=float)
+    n = widen(as_times(times, num_samples))
     clean = signal(n)
     trailing = clean.ndim - len(signal.batch_shape)
     noise = _aligned(noise, trailing)
@@ -95,13 +97,16 @@ def simulate(
 
 @in_float64
 @own_settings
-def log_likelihood(signal: AbstractSignal, noise: AbstractNoise, y: ArrayLike) -> Array:
+def log_likelihood(
+    signal: AbstractSignal, noise: AbstractNoise, y: ArrayLike, *, times: ArrayLike | None = None
+) -> Array:
     """The log density of records under a signal and a noise.
 
     Args:
         signal: Any signal model.
         noise: Any noise model, with its parameters given.
         y: The records, (..., samples). NaN samples are left out.
+        times: Of the samples, in order; 0, 1, 2 and so on by default.
 
     Returns:
         log p(y | signal, noise) for each record, (...).
@@ -114,7 +119,7 @@ def log_likelihood(signal: AbstractSignal, noise: AbstractNoise, y: ArrayLike) -
     """
     require_noise(noise, known=True)
     y = widen(y)
-    clean = signal(jnp.arange(y.shape[-1], dtype=float))
+    clean = signal(widen(as_times(times, y.shape[-1])))
     trailing = clean.ndim - len(signal.batch_shape)
     missing = jnp.isnan(y)
     error = jnp.where(missing, 0, y) - clean
