@@ -5,6 +5,8 @@ from .estimators.array.estimate import estimate_array as estimate_array
 from .estimators.array.jahoce import JAHOCE as JAHOCE
 from .estimators.array.maximum_likelihood import ArrayMaximumLikelihood as ArrayMaximumLikelihood
 from .estimators.array.result import ArrayFit as ArrayFit
+from .estimators.general.fit import fit_model as fit_model
+from .estimators.general.result import ModelFit as ModelFit
 from .estimators.image.track import PhaseImage as PhaseImage
 from .estimators.image.track import track_image as track_image
 from .estimators.line.track import Line as Line

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ..models.noise import AbstractNoise
 from ..models.numerics import TAU, abs2, carrier, carrier_and_slope, inner, residual
 from ..models.sums import total, totals
-from ..runtime.tracing import own_settings
+from ..runtime.tracing import is_traced, own_settings
 from .linalg import Design, finite_inverse, gram, invert
 
 # Parameters to the phase of every sample, in cycles, and its Jacobian (samples, parameters).
@@ -30,21 +31,26 @@ def at_maximum(objective: Callable[[Array], Array], optimum: Array) -> Array:
     `objective` closes over. Where the objective is not curved downwards the derivative is zero.
     Costs nothing unless it is differentiated."""
     optimum = jax.lax.stop_gradient(optimum)
-    closed, constants = jax.closure_convert(objective, optimum)
+    program = jax.make_jaxpr(objective)(optimum)
+    jaxpr = program.jaxpr
+    traced, fixed = eqx.partition(program.consts, is_traced)
 
-    @jax.custom_jvp
-    def solution(x: Array, *constants: Array) -> Array:
+    def height(x: Array, traced: list) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, eqx.combine(traced, fixed), x)[0]
+
+    @eqx.filter_custom_jvp
+    def solution(x: Array, traced: list) -> Array:
         return x
 
-    @solution.defjvp
+    @solution.def_jvp
     @own_settings
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        x, *constants = primals
-        inverse, valid = finite_inverse(-jax.hessian(closed)(x, *constants))
-        score = jax.jvp(lambda *c: jax.grad(closed)(x, *c), tuple(constants), tangents[1:])[1]
-        return x, (inverse * valid) @ score
+    def _(primals: tuple[Array, list], tangents: tuple[None, list]) -> tuple[Array, Array]:
+        x, traced = primals
+        inverse, valid = finite_inverse(-jax.hessian(height)(x, traced))
+        slope = functools.partial(jax.grad(height), x)
+        return x, (inverse * valid) @ eqx.filter_jvp(slope, (traced,), tangents[1:])[1]
 
-    return solution(optimum, *constants)
+    return solution(optimum, traced)
 
 
 class _Climb(NamedTuple):

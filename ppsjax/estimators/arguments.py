@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..models.checks import Parameter, parameter, require_range
+from ..models.checks import Parameter, parameter, require_range, require_scalar
 from ..runtime.tracing import FLOAT32_IS_WANTED, X64_REMEDY, is_traced, widest_float
+from .verdict.detection import FALSE_ALARM
 
 
 class Weighing(Protocol):
@@ -94,6 +95,15 @@ def as_band(band: ArrayLike | tuple[float, float] | None, real: bool) -> Paramet
             "divide hertz by the sample rate"
         )
     return edges
+
+
+def as_false_alarm(false_alarm: ArrayLike | None) -> Parameter:
+    """The chance that noise alone may pass for a signal."""
+    chance = parameter(FALSE_ALARM if false_alarm is None else false_alarm)
+    require_scalar("false_alarm", chance)
+    if not is_traced(chance) and not 0 < chance < 1:
+        raise ValueError(f"false_alarm must be between 0 and 1, such as 1e-6, not {false_alarm}")
+    return chance
 
 
 def as_parameters(tree: PyTree) -> PyTree:

@@ -66,10 +66,14 @@ def call_on_records(
     cost: Cost = _USUAL,
 ) -> Result:
     """`call_staged` for records of one channel."""
+    return call_staged(function, spread_over(inputs), shared, inputs.samples.shape[:-1], cost)
+
+
+def spread_over(inputs: Inputs) -> Inputs:
+    """With a noise, an amplitude and weights for each record."""
     shape = inputs.samples.shape
     noise, amplitude = for_each_record((inputs.noise, inputs.amplitude), shape[:-1])
-    inputs = Inputs(inputs.samples, noise, amplitude, for_each_record(inputs.weights, shape))
-    return call_staged(function, inputs, shared, shape[:-1], cost)
+    return Inputs(inputs.samples, noise, amplitude, for_each_record(inputs.weights, shape))
 
 
 def near_length(length: int) -> int:

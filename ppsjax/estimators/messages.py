@@ -11,11 +11,12 @@ MESSAGES = {
     "range, use more samples, or use the default method if you have not",
     "LOST_LOCK": "the fit does not follow the signal over the whole record; raise the order, "
     "trim the record to one chirp, use the default method if you have not, or use decompose",
-    "LIKELY_TWIN": "a twin with far-off coefficients fits almost as well, so trust the waveform "
-    "but not the coefficients; use more samples, a lower order or, if there are gaps, a band",
+    "LIKELY_TWIN": "an answer with far-off values fits almost as well, so trust the waveform but "
+    "not the values; use more samples, a lower order, narrower ranges or, with gaps, a band",
     "PRECISION_LIMIT": "floating-point coefficients cannot hold this phase over so many samples; "
     "shorten the record, lower the order, or turn on x64 if it is off",
-    "SEARCH_LIMIT": "the exact search ran out of nodes; raise max_nodes or use the K-best search",
+    "SEARCH_LIMIT": "the search could not cover all that it was asked to; narrow the ranges or, in "
+    "an exact lattice search, raise max_nodes or use the K-best search",
     "TEMPORAL_ALIAS": "the array cannot tell this signal from its aliases, so the in-band alias is "
     "returned unless another is clearly likelier; if you know the band, pass carrier",
     "SPATIAL_ALIAS": "another direction fits too, as a grating lobe does when the sensors are "
@@ -35,4 +36,6 @@ MESSAGES = {
     "receiver has bent the phase; correct its offset, its balance of I and Q, or its gain",
     "BURST": "a component is a click or a burst, which may be noise, so its frequency is NaN; "
     "trust the others, and if the noise is impulsive pass ImpulsiveNoise()",
+    "AT_EDGE": "an unknown is at the edge of its range, so the best fit may lie outside; widen "
+    "that range, or leave the unknown out if the record cannot measure it",
 }

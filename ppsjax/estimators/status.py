@@ -46,6 +46,7 @@ class Status(eqx.Module):
     UNRESOLVED: ClassVar[int] = 15
     DISTORTED: ClassVar[int] = 16
     BURST: ClassVar[int] = 17
+    AT_EDGE: ClassVar[int] = 18
 
     @property
     def shape(self) -> tuple[int, ...]:

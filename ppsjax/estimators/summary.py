@@ -2,6 +2,7 @@
 
 import html
 import math
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -28,9 +29,14 @@ class Summarised(eqx.Module):
         """The table of one record."""
         raise NotImplementedError
 
+    def _by_record(self) -> Self:
+        """The same, with the batch's axes in every leaf."""
+        return self
+
     def _table(self) -> list[list[str]] | None:
         """The header and the first records' rows, or None if the values are not a plain result."""
-        leaves = jax.tree.leaves(self)
+        records = self._by_record() if isinstance(self.status, Status) else self
+        leaves = jax.tree.leaves(records)
         if is_traced(leaves) or not all(map(eqx.is_array, leaves)) or self.status is None:
             return None
         batch = self.status.shape
@@ -39,7 +45,7 @@ class Summarised(eqx.Module):
         rows = []
         for flat in range(min(math.prod(batch), _RECORDS_SHOWN)):
             index = np.unravel_index(flat, batch)
-            record = jax.tree.map(lambda leaf, at=index: np.asarray(leaf[at]), self)
+            record = jax.tree.map(lambda leaf, at=index: np.asarray(leaf[at]), records)
             label = {"record": ", ".join(map(str, index))} if batch else {}
             with jax.numpy_dtype_promotion("standard"):
                 rows += [label | row | {"status": record.status.name} for row in record._rows()]

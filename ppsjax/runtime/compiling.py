@@ -236,6 +236,12 @@ def _afresh(leaf: object) -> object:
     return leaf.view() if type(leaf) is np.ndarray else leaf
 
 
+def on_the_host(function: Callable[..., T], *args: PyTree) -> T:
+    """Call it on known values, in float64 and at once, even while the caller is being traced."""
+    with jax.core.eval_context(), jax.enable_x64(True), FLOAT32_IS_WANTED(False):
+        return jax.device_get(function(*args))
+
+
 def compiled(function: Callable[..., T], effort: Effort | None = None) -> Callable[..., T]:
     """`function` under `equinox.filter_jit` and the package's own settings. A CPU compiles it
     with this `effort`, or by default with one that suits the size of the arguments.

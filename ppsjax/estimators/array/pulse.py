@@ -28,6 +28,7 @@ from ..polynomial.methods.maximum_likelihood import MaximumLikelihood
 from ..polynomial.result import Fit
 from ..records import Records, with_status
 from ..status import Status, either, first_fault
+from ..verdict.detection import statistic
 from ..verdict.explain import Levels
 from .beams import Channels, loudest_beam
 from .inputs import array_record
@@ -150,12 +151,14 @@ def _fit(
     residual, weights = (found.residual + channels.y - heard).ravel(), record.weights.ravel()
     noise = record.noise.fit(residual, weights)
     levels = Levels(found.amplitude, noise, weights @ noise.log_prob(residual))
+    snr = weights @ abs2(record.samples.ravel()) / (weights @ abs2(residual) + 1e-30) - 1
     failed = first_fault((~jnp.isfinite(jnp.sum(covariance)), Status.NO_SIGNAL))
     verdict = either(guess.status, either(failed, found.status))
     fit = ArrayFit(
         **levels.in_user_units(record)._asdict(),
         coeffs=values[:-2].at[0].set(wrap(values[0])),
         covariance=((covariance + covariance.T) / 2)[:-2, :-2],
+        statistic=statistic(jnp.maximum(snr, 0), jnp.sum(weights), order + 4, record.real),
         misfit=found.misfit,
         status=Status(verdict),
         trace=None,

@@ -132,6 +132,7 @@ def assess(
         **found.levels.in_user_units(flat, candidate.log_likelihood)._asdict(),
         coeffs=jnp.where(failed, jnp.nan, coeffs),
         covariance=jnp.where(found.valid, (covariance + covariance.T) / 2, jnp.inf),
+        statistic=found.base.log_ratio,
         misfit=found.misfit,
         status=Status(verdict),
         trace=candidate.trace,

@@ -127,6 +127,11 @@ def _levelled(own: Component, base: Baseband) -> Levelled:
     return baseband(turned, jnp.ones_like(turned), weights / (jnp.max(weights) + 1e-30))
 
 
+def statistic_of(own: Component, base: Baseband) -> Array:
+    """As for a plain fit."""
+    return _levelled(own, base).log_ratio
+
+
 def has_twin(own: Component, base: Baseband, order: int, log_odds: Array) -> Array:
     """As for a plain fit."""
     return likely_twin(_levelled(own, base), order, own.extent.length, log_odds)

@@ -21,9 +21,10 @@ from ...models.sums import total
 from ..records import Records, with_status
 from ..status import Status, either, first_fault
 from ..verdict import residuals
+from ..verdict.baseband import Baseband
 from ..verdict.competitors import has_gaps, likely_alias, likely_twin
 from ..verdict.detection import detected, slow_bonus
-from ..verdict.explain import Explanation, explain
+from ..verdict.explain import explain
 from ..verdict.lock import incoherence
 from ..verdict.wander import MODES, PHASE_WALK, hidden_step, next_term, wander
 from .method import Candidate
@@ -39,21 +40,22 @@ class Assessment(NamedTuple):
     adequate: Array  # A constant amplitude in white noise explains the whole record.
 
 
-def _wander_covariance(found: Explanation, order: int, length: ArrayLike) -> tuple[Array, Array]:
+def wander_covariance(
+    base: Baseband, variance: Array, order: int, length: ArrayLike
+) -> tuple[Array, Array]:
     """What a wander of the phase, a term past the order or a step adds to the coefficients'
-    covariance; and its misfit."""
-    base = found.noise_base
+    covariance; and its misfit. The noise should give `base` this `variance`."""
     blocks = min(len(base.weights), _WANDER_BLOCKS)
     count = min(MODES, blocks // 3 - order)
     if count < 2:
         return jnp.zeros((order + 1, order + 1)), jnp.ones(())
     rows = jnp.stack([base.weights, base.weights * base.samples.imag])
     mass, across = block_sums(rows, blocks, length)
-    unit = across * jax.lax.rsqrt((mass + 1e-30) * found.noise_variance / 2)
+    unit = across * jax.lax.rsqrt((mass + 1e-30) * variance / 2)
     modes = unit @ basis.orthonormal(order + count, blocks)[:, order + 1 :] / np.sqrt(blocks)
     slow = wander(modes, order, PHASE_WALK)
 
-    mode_variance = found.noise_variance / (2 * (TAU * base.amplitude) ** 2 * total(mass) + 1e-30)
+    mode_variance = variance / (2 * (TAU * base.amplitude) ** 2 * total(mass) + 1e-30)
     convert = basis.from_legendre(jnp.eye(order + 2), length).T[:-1]
     term, step = next_term(modes), hidden_step(unit, order)
     excess, by_a_step = jnp.append(slow.excess, term.shift**2), convert[:, :-1] @ step.shift
@@ -67,6 +69,7 @@ def assess(
     candidate: Candidate,
     slow_prior: bool,
     any_gaps: Array,
+    false_alarm: ArrayLike,
     length: ArrayLike | None = None,
 ) -> Assessment:
     """Judge one record's candidate. Samples from `length` on are padding. Unless its batch has
@@ -82,14 +85,15 @@ def assess(
     design = basis.orthonormal(order, record.length)
     found = explain(record, phase, design, candidate.amplitude, length)
     convert = basis.to_monomial(order, record.length)
-    added, slow_misfit = _wander_covariance(
-        found, order, record.length if length is None else length
+    added, slow_misfit = wander_covariance(
+        found.noise_base, found.noise_variance, order, record.length if length is None else length
     )
     covariance = convert @ found.covariance @ convert.T + added
 
     base, fixed, error = jax.lax.stop_gradient((found.base, coeffs, found.error))
     log_odds = slow_bonus(fixed, first, last) * slow_prior
-    heard = detected(residuals.local_log_ratio(base), order, span, log_odds)
+    statistic = residuals.local_log_ratio(found.base)
+    heard = detected(statistic, order, span, log_odds, false_alarm)
     is_aliased = jax.lax.cond(
         any_gaps & (order > 0), lambda: likely_alias(base, span), lambda: jnp.array(False)
     )
@@ -117,6 +121,7 @@ def assess(
         **found.levels.in_user_units(record, candidate.log_likelihood)._asdict(),
         coeffs=jnp.where(failed, jnp.nan, coeffs),
         covariance=jnp.where(found.valid, (covariance + covariance.T) / 2, jnp.inf),
+        statistic=statistic,
         misfit=jnp.maximum(found.misfit, slow_misfit),
         status=Status(verdict),
         trace=candidate.trace,

@@ -51,6 +51,7 @@ class Request(eqx.Module):
     plain: bool = eqx.field(static=True)  # Whether to stop at the plain model.
     whitens: bool = eqx.field(static=True)  # Whether to look for colour in the noise.
     band: Parameter | None
+    false_alarm: Parameter
     length: Parameter | None  # Samples from here on are padding.
 
 
@@ -68,7 +69,8 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
     goal = request.goal
 
     def fit_plainly(begun: _Begun) -> Assessment:
-        return stage(_fit_plainly, begun.records, begun.best, shared=(goal, request.length))
+        settings = (goal, request.false_alarm, request.length)
+        return stage(_fit_plainly, begun.records, begun.best, shared=settings)
 
     begun = stage(_begin, inputs, shared=(goal, request.band, request.length), then=fit_plainly)
     records, data, best, pending, is_a_pulse = at_hand(begun)
@@ -85,8 +87,8 @@ def fit_default(inputs: Inputs, request: Request) -> Fit:
 
     def refit(found: tuple[Records, Array], plain: Fit) -> Fit:
         """Stage 4: let the model grow."""
-        band = band_or_all(request.band)
-        return fit_strongest(*found, plain, band, request.whitens, goal.slow_prior)
+        band, whitens = band_or_all(request.band), request.whitens
+        return fit_strongest(*found, plain, band, whitens, goal.slow_prior, request.false_alarm)
 
     return revised(refit, (records, best.coeffs), fit, wanted, SEARCH_GROWTH)
 
@@ -132,10 +134,10 @@ def _search_deeply(goal: plan.Goal, data: Searched, best: Judged, pending: Array
 
 
 def _fit_plainly(
-    records: Records, best: Judged, settings: tuple[plan.Goal, Array | None]
+    records: Records, best: Judged, settings: tuple[plan.Goal, Array, Array | None]
 ) -> Assessment:
     """Stage 3: polish and judge under the plain model, a constant amplitude in white noise."""
-    goal, length = settings
+    goal, false_alarm, length = settings
     any_gaps = jnp.any(has_gaps(records.weights))
 
     def one(record: Records, best: Judged) -> Assessment:
@@ -143,7 +145,7 @@ def _fit_plainly(
         start = jax.lax.stop_gradient(best.coeffs)
         is_constant = _constant_is_stronger(white, start) & (goal.order >= 1)
         candidate = Candidate(*maximise_likelihood(jnp.where(is_constant, 0, start), white))
-        fit, adequate = assess(white, candidate, goal.slow_prior, any_gaps, length)
+        fit, adequate = assess(white, candidate, goal.slow_prior, any_gaps, false_alarm, length)
 
         slips = (best.competitor_log_odds > math.log(SLIP_RISK)) & ~is_constant
         code = either(fit.status.code, first_fault((slips, Status.END_SLIP)))

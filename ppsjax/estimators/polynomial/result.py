@@ -18,7 +18,7 @@ class AbstractFit(Summarised):
     """What every fit of a chirp holds. Records with no usable data get NaN and a status."""
 
     coeffs: Float[Array, "*batch terms"]
-    """u, ascending, in cycles per sample^k, about sample 0."""
+    """u, ascending, in cycles per sample^k, about sample 0; or in the units of the `times`."""
     amplitude: Float[Array, "*batch"]
     """In the units of the samples. With an envelope, its root mean square over the extent."""
     noise: AbstractNoise
@@ -27,6 +27,8 @@ class AbstractFit(Summarised):
     """Of `coeffs`."""
     log_likelihood: Float[Array, "*batch"]
     """Of the record at the fit; for a filter, the marginal likelihood, to train on."""
+    statistic: Float[Array, "*batch"]
+    """The detector's log-likelihood ratio against noise alone. Larger is surer."""
     misfit: Float[Array, "*batch"]
     """One if the phase follows the polynomial. Otherwise the power of the slow phase residual over
     what the noise explains; `covariance` has been widened to match."""
@@ -59,12 +61,15 @@ class AbstractFit(Summarised):
         """With the covariance and the status that hold once its numbers are rounded."""
         single = jnp.finfo(jnp.float32)
         levels = jnp.stack([self.amplitude**2, self.noise_variance])
-        stop = self.extent[..., 1]  # type: ignore[attr-defined]
-        is_lost = rounding_error(self.coeffs, stop, jnp.float32) > PHASE_TOLERANCE
+        is_lost = rounding_error(self.coeffs, self._farthest(), jnp.float32) > PHASE_TOLERANCE
         is_lost |= (levels.max(0) > single.max) | (levels.max(0) < single.tiny / single.eps)
         code = either(self.status.code, first_fault((is_lost, Status.PRECISION_LIMIT)))
         covariance = with_rounding(self.covariance, self.coeffs)
         return dataclasses.replace(self, covariance=covariance, status=Status(code))
+
+    def _farthest(self) -> Array:
+        """The time, of those that the coefficients describe, that is farthest from zero."""
+        return self.extent[..., 1]  # type: ignore[attr-defined]
 
     def _rows(self) -> list[dict[str, str]]:
         terms = {f"u{k}": plus_minus(*pair) for k, pair in enumerate(zip(self.coeffs, self.std))}
@@ -86,6 +91,11 @@ class Fit(AbstractFit):
     """A constant that was set aside, or 0."""
     alone: Bool[Array, "*batch"] = eqx.field(default=None)
     """What is left holds no other component. If it is false, try `decompose`."""
+    farthest_time: Float[Array, "*batch"] | None = None
+    """The largest size of any of the `times`, if they were given."""
+
+    def _farthest(self) -> Array:
+        return super()._farthest() if self.farthest_time is None else self.farthest_time
 
     def _rows(self) -> list[dict[str, str]]:
         row = super()._rows()[0] | {"extent": "{}–{}".format(*self.extent)}

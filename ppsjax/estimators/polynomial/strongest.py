@@ -36,11 +36,11 @@ from ..mixture.intervals import doubt_of, polynomial_of
 from ..mixture.model import Component, Mixture, Scene
 from ..mixture.proposals import AFTER_SEARCHES, Seed
 from ..mixture.refit import Effort, differentiable, refit
-from ..mixture.score import noise_model, scored
+from ..mixture.score import COMPONENT_PENALTY, noise_model, scored
 from ..mixture.search import for_each, search
 from ..records import Records
 from ..status import Status, either, first_fault
-from ..verdict.detection import slow_bonus
+from ..verdict.detection import FALSE_ALARM, slow_bonus, stands_out
 from ..verdict.explain import Levels
 from .refine import waveform
 from .result import Fit
@@ -69,7 +69,13 @@ class _Outcome(NamedTuple):
 
 @needing_float64
 def fit_strongest(
-    records: Records, searched: Array, plain: Fit, band: ArrayLike, whitens: bool, slow_prior: bool
+    records: Records,
+    searched: Array,
+    plain: Fit,
+    band: ArrayLike,
+    whitens: bool,
+    slow_prior: bool,
+    false_alarm: ArrayLike,
 ) -> Fit:
     """Fit a flat batch with an envelope, an extent, an offset and coloured noise. `searched` is
     what the default's searches found. If none of these is needed, the `plain` fit stands."""
@@ -79,7 +85,8 @@ def fit_strongest(
     padded = (np if is_direct() else jnp).pad(searched, spare)
 
     def judged(outcomes: _Outcome) -> Fit:
-        return for_each(_judged, (records, outcomes, plain), (band, whitens, slow_prior))
+        settings = (band, whitens, slow_prior, false_alarm)
+        return for_each(_judged, (records, outcomes, plain), settings)
 
     return judged(for_each(_searched, (records, padded), (order, band, whitens), then=judged))
 
@@ -127,7 +134,13 @@ def _is_flat(scene: Scene, parts: Component) -> Array:
 
 
 def _judged(
-    record: Records, outcome: _Outcome, plain: Fit, band: Array, whitens: bool, slow_prior: bool
+    record: Records,
+    outcome: _Outcome,
+    plain: Fit,
+    band: Array,
+    whitens: bool,
+    slow_prior: bool,
+    false_alarm: Array,
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
     order = len(plain.coeffs) - 1
@@ -138,6 +151,10 @@ def _judged(
     fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
     fit = _as_fit(record, scene, differentiable(scene, mixture), outcome, order)
     code = _status(fixed, held, outcome.base, outcome.free, jax.lax.stop_gradient(fit), slow_prior)
+    # The search has held the component to the usual false-alarm rate.
+    log_peaks = held.penalty - COMPONENT_PENALTY
+    is_faint = (false_alarm < FALSE_ALARM) & ~stands_out(fit.statistic, log_peaks, false_alarm)
+    code = either(first_fault((is_faint, Status.NO_SIGNAL)), code)
 
     # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
     # outside the band, unless the record holds only a constant.
@@ -224,6 +241,9 @@ def _as_fit(record: Records, scene: Scene, mixture: Mixture, outcome: _Outcome, 
         **levels.in_user_units(record)._asdict(),
         coeffs=reduce_coeffs(coeffs),
         covariance=covariance,
+        statistic=verdict.statistic_of(
+            take(outcome.mixture.components, outcome.slot), outcome.base
+        ),
         misfit=misfit,
         status=Status(first_fault()),
         trace=None,

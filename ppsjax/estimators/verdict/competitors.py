@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...engines.lattice import MAX_ORDER
 from ...engines.peak import fft_size, power_spectrum
@@ -24,7 +24,7 @@ _ALIASES = 4  # The likeliest, which are weighed exactly.
 _NEWTON_ERROR = 1e-6  # Of a peak's power.
 
 
-def has_competitor(log_odds: Array, risk: float) -> Array:
+def has_competitor(log_odds: Array, risk: ArrayLike) -> Array:
     """Whether competitors with these log odds against a fit hold more than `risk` between them."""
     return jnp.sum(jnp.exp(jnp.minimum(log_odds, 0))) > risk
 

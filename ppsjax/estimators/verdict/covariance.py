@@ -37,6 +37,7 @@ class Departures(NamedTuple):
     """How a record departs from the model. Each is exactly one unless it is significant."""
 
     misfit: Array  # The power of the slow phase residual, over what white noise would leave.
+    ripple: Array  # The same for the amplitude.
     envelope: Array  # For each sample, relative to the mean amplitude.
 
 
@@ -57,9 +58,10 @@ def departures(
 
     ripple = 2 * total(along**2 / mass) / (base.variance * jnp.maximum(used - 1, 1))
     envelope = 1 + along / (mass * jnp.maximum(base.amplitude, 1e-15))
-    envelope = jnp.where(significant(ripple, used - 1), jnp.clip(envelope, _LEAST_ENVELOPE, 1), 1)
+    fades = significant(ripple, used - 1)
+    envelope = jnp.where(fades, jnp.clip(envelope, _LEAST_ENVELOPE, 1), 1)
     block = jnp.arange(size) * blocks // (size if length is None else length)
-    return Departures(misfit, envelope[jnp.minimum(block, blocks - 1)])
+    return Departures(misfit, jnp.where(fades, ripple, 1), envelope[jnp.minimum(block, blocks - 1)])
 
 
 def extra_scatter(design: Design, expected: Array, seen: Array) -> Array:

@@ -49,8 +49,20 @@ def slow_bonus(coeffs: Array, first: Array, last: Array) -> Array:
     return jnp.where(is_slow, -log_slow_share(order, last - first + 1), 0.0)
 
 
-def detected(log_ratio: Array, order: int, span: Array, log_odds: ArrayLike = 0.0) -> Array:
-    """Whether the fit beats the best of all the waveforms that noise alone could have matched."""
+def stands_out(log_ratio: Array, log_peaks: Array, false_alarm: ArrayLike) -> Array:
+    """Whether the fit beats the best of all the waveforms that noise alone could have matched,
+    which make so many peaks in the likelihood."""
+    return log_ratio > log_peaks - jnp.log(false_alarm)
+
+
+def detected(
+    log_ratio: Array,
+    order: int,
+    span: Array,
+    log_odds: ArrayLike = 0.0,
+    false_alarm: ArrayLike = FALSE_ALARM,
+) -> Array:
+    """`stands_out`, among all the polynomials of this order."""
     peaks = log_hypotheses(order, span) - log_odds
     peaks += order / 2 * jnp.log(jnp.maximum(log_ratio / math.pi, 1))  # A high peak is narrow.
-    return log_ratio > peaks - math.log(FALSE_ALARM)
+    return stands_out(log_ratio, peaks, false_alarm)

@@ -127,7 +127,7 @@ def explain(
     else:
         account = _robust(record, phase, error)
 
-    misfit, envelope = departures(account.base, account.variance, unknowns, length)
+    misfit, _, envelope = departures(account.base, account.variance, unknowns, length)
     shape = unit_information(phase, design, record.weights * envelope**2, record.real)
     information = amplitude**2 * account.information * shape
     scores = account.score_weights * amplitude * inner(slope, error)

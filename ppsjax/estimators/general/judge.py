@@ -1,0 +1,215 @@
+"""The verdict's three questions, put to the fit of any model."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ...engines.linalg import finite_inverse, gram
+from ...models.noise import AbstractNoise, GaussianNoise
+from ...models.numerics import abs2, channels, inner, scaled, turned_back
+from ...models.sums import total, totals
+from ..records import Records
+from ..status import Status, first_fault
+from ..verdict.baseband import Baseband, baseband
+from ..verdict.competitors import TWIN_RISK, has_competitor
+from ..verdict.covariance import departures, extra_scatter
+from ..verdict.detection import FALSE_ALARM, stands_out
+from ..verdict.lock import incoherence
+from ..verdict.residuals import local_log_ratio
+from .climb import Summit
+from .cover import Cover
+from .family import Family, Point
+from .local import as_recorded
+from .plan import Plan
+from .rivals import rival_of
+from .search import Peaks, limited
+
+_FAINTEST = 1e-12  # Of the waveform's power: samples below this say nothing of the signal.
+
+
+class Verdict(NamedTuple):
+    """In the units of the scaled record."""
+
+    covariance: Float[Array, "unknowns+2 unknowns+2"]  # Of the point, and of the gain's two parts.
+    noise: AbstractNoise
+    log_likelihood: Array
+    statistic: Array
+    misfit: Array
+    code: Array
+    base: Baseband | None  # None if the record was dismissed at a glance.
+    error: Array  # The residual.
+
+    def covariance_of(self, slopes: Array) -> Array:
+        """Of quantities with these slopes in the point and the gain."""
+        exists = jnp.all(jnp.isfinite(self.covariance))
+        return jnp.where(exists, slopes @ jnp.where(exists, self.covariance, 0) @ slopes.T, jnp.inf)
+
+
+class _Noise(NamedTuple):
+    model: AbstractNoise
+    trust: Array  # The weights, with outlying samples put down.
+    variance: Array  # Of one real part of a sample of unit weight, as it bears on the fit.
+
+
+def _levelled(family: Family, y: Array, wave: Array, weights: Array) -> Baseband:
+    """The record over the fitted waveform, whose envelope goes into the weights."""
+    power = abs2(wave)
+    least = _FAINTEST * jax.lax.stop_gradient(jnp.max(power)) + jnp.finfo(power.dtype).tiny
+    inverse = jax.lax.rsqrt(jnp.maximum(power, least))
+    weights *= jnp.where(power > least, power, 0) / (least / _FAINTEST)
+    base = baseband(scaled(inverse, y), scaled(inverse, wave), weights)
+    if jnp.iscomplexobj(y) or not family.is_real:
+        return base
+    # With no quadrature, the one residual stands for both parts.
+    left = (base.samples.real - base.amplitude) / 2
+    samples = jax.lax.complex(base.amplitude + left, left)
+    return base._replace(samples=samples, variance=base.variance / 2)
+
+
+def _noise_in(record: Records, error: Array, unknowns: int) -> _Noise:
+    weights, parts = record.weights, 1 if record.real else 2
+    mass, square, count, scatter = totals(
+        weights, weights**2, jnp.sign(weights), weights**2 * abs2(error)
+    )
+    noise = record.noise.fit(error, weights)
+    if not record.gaussian:
+        variance = square / mass / noise.information(record.real)
+        return _Noise(noise, weights * noise.precision(error), variance)
+    if record.noise.known:
+        return _Noise(noise, weights, noise.power * square / mass / parts)
+    correction = count / jnp.maximum(count - unknowns / parts, 0.5)  # For what the fit absorbed.
+    variance = jnp.maximum(scatter / mass, jnp.finfo(mass.dtype).eps ** 2) * correction / parts
+    return _Noise(GaussianNoise(noise.power * correction), weights, variance)
+
+
+def _covariance(
+    record: Records, family: Family, rows: Array, gain: Array, noise: _Noise, base: Baseband
+) -> tuple[Array, Array, Array]:
+    """The covariance, whether it exists, and the misfit. The bound is widened where the residual is
+    louder than white noise: slowly across the signal, slowly along it, or in some samples."""
+    y, weights, wave = record.samples, record.weights, gain * rows[0]
+    is_signed = record.real and family.is_real  # Its gain has no imaginary part.
+    slopes = jnp.vstack([gain * rows[1:], rows[0], 1j * rows[0]])
+    design = jnp.hstack(channels(as_recorded(slopes, y))).T
+    parts = len(design) // len(y)
+
+    usual = base.variance
+    if record.gaussian and record.noise.known:
+        usual *= noise.variance * parts / _noise_in_residual(record, wave)
+    found = departures(base, usual, family.unknowns + 1)
+    trust = weights * found.envelope**2 / noise.variance
+    information = gram(design, jnp.tile(trust, parts))
+    bound, exists = finite_inverse(information + np.diag(np.arange(len(slopes))[::-1] < is_signed))
+
+    fixed, error = jax.lax.stop_gradient((design, y - as_recorded(wave, y)))
+    slope = noise.trust * parts if not record.gaussian else weights / noise.variance
+    seen = jnp.concatenate(channels(scaled(slope, error))) ** 2
+    extra = extra_scatter(fixed, *jax.lax.stop_gradient((jnp.tile(trust, parts), seen)))
+    along = inner(wave, slopes) * jax.lax.rsqrt(abs2(wave) + jnp.finfo(trust.dtype).tiny)
+    share = 0.5 if record.real and not family.is_real else 1.0
+    extra += jnp.maximum(found.ripple - found.misfit, 0) * gram(along.T, share * trust)
+    covariance = found.misfit * bound + bound @ extra @ bound
+    return (covariance + covariance.T) / 2, exists, found.misfit
+
+
+def _noise_in_residual(record: Records, wave: Array) -> Array:
+    error = record.samples - as_recorded(wave, record.samples)
+    scatter, mass = totals(record.weights**2 * abs2(error), record.weights)
+    return scatter / mass + jnp.finfo(mass.dtype).eps ** 2
+
+
+def _is_detected(
+    record: Records,
+    family: Family,
+    cover: Cover,
+    base: Baseband,
+    false_alarm: ArrayLike,
+    statistic: Array,
+) -> Array:
+    mass, square = totals(base.weights, base.weights**2)
+    samples = mass**2 / square / (2 if record.real else 1)
+    # In a short record a peak's sharpness grows faster than its statistic.
+    height = samples * jnp.expm1(jnp.minimum(statistic / samples, 1))
+    log_peaks = cover.log_peaks(height)
+    if record.real and family.is_real:  # The gain has one degree of freedom, and not two.
+        log_peaks -= jnp.log(jnp.pi * jnp.maximum(height, 1)) / 2
+    return stands_out(statistic, log_peaks, false_alarm)
+
+
+def dismissed(
+    record: Records, family: Family, plan: Plan, point: Point, false_alarm: Any
+) -> tuple[Summit, Verdict, Array]:
+    """The verdict of no signal on a template, and whether the peak beside it may still be one."""
+    y, weights, wave = limited(record), record.weights, family.wave(point)
+    along, across, energy = totals(
+        *channels(scaled(weights, turned_back(y, wave))), weights * abs2(wave)
+    )
+    gain = (
+        jax.lax.complex(along, across) / energy * (2 if record.real and not family.is_real else 1)
+    )
+    base = _levelled(family, y, gain * wave, weights)
+    error = record.samples - as_recorded(gain * wave, y)
+    noise = _noise_in(record, error, family.unknowns + 2).model
+    verdict = Verdict(
+        covariance=jnp.full((family.unknowns + 2,) * 2, jnp.inf),
+        noise=noise,
+        log_likelihood=total(weights * noise.log_prob(error)),
+        statistic=base.log_ratio,
+        misfit=jnp.ones(()),
+        code=first_fault((True, Status.NO_SIGNAL)),
+        base=None,
+        error=error,
+    )
+    # The peak's power is at most this much higher, and all of that comes out of the residual.
+    mass, square = totals(base.weights, base.weights**2)
+    samples = mass**2 / square / (2 if record.real else 1)
+    explained = -jnp.expm1(-base.log_ratio / samples) / (plan.assured or 1)
+    highest = -samples * jnp.log1p(-jnp.minimum(explained, 0.99))
+    is_promising = _is_detected(record, family, plan.cover, base, false_alarm, highest)
+    top = Summit(point, gain, jnp.array(False), jnp.eye(family.unknowns))
+    return top, verdict, is_promising | (explained > 0.5)
+
+
+def judge(
+    record: Records,
+    family: Family,
+    cover: Cover,
+    top: Summit,
+    peaks: Peaks | None,
+    false_alarm: ArrayLike | None,
+) -> Verdict:
+    """`peaks` are what the search found, if there was one."""
+    y, weights = record.samples, record.weights
+    rows = family.wave_and_slopes(top.point)
+    wave = top.gain * rows[0]
+    error = y - as_recorded(wave, y)
+    noise = _noise_in(record, error, family.unknowns + 2)
+    base = _levelled(family, y, wave, noise.trust)
+    covariance, exists, misfit = _covariance(record, family, rows, top.gain, noise, base)
+
+    heard = base if record.gaussian else _levelled(family, limited(record), wave, weights)
+    statistic = local_log_ratio(heard)
+
+    false_alarm = FALSE_ALARM if false_alarm is None else false_alarm
+    is_detected = functools.partial(_is_detected, record, family, cover, heard, false_alarm)
+
+    has_rival = jnp.array(False)
+    if peaks is not None:
+        rival = rival_of(*jax.lax.stop_gradient((top, peaks, record, family, cover, misfit)))
+        # A peak of the noise is no rival: the test of detection has allowed for those.
+        has_rival = rival.is_an_alias | is_detected(statistic + rival.log_odds)
+        has_rival &= has_competitor(rival.log_odds, jnp.maximum(false_alarm, TWIN_RISK))
+
+    code = first_fault(
+        (~is_detected(statistic), Status.NO_SIGNAL),
+        (top.is_at_an_edge, Status.AT_EDGE),
+        (incoherence(jax.lax.stop_gradient(base)) > 1, Status.LOST_LOCK),
+        (has_rival | ~exists, Status.LIKELY_TWIN),
+    )
+    log_likelihood = total(weights * noise.model.log_prob(error))
+    covariance = jnp.where(exists, covariance, jnp.inf)
+    return Verdict(covariance, noise.model, log_likelihood, statistic, misfit, code, base, error)

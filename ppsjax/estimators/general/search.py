@@ -1,0 +1,83 @@
+"""From the bank's survivors to the peaks of the whole record's likelihood.
+
+The window grows a little at a time, and each survivor takes one Gauss-Newton step on it. So each
+stays near its own peak as that peak narrows.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.numerics import abs2, quantile, scaled
+from ...runtime.devices import power_of_two
+from ..records import Records
+from .cover import Cover
+from .family import Family, Point
+from .local import linearised, stepped
+from .plan import Plan
+
+_GROWTH = 1.2  # Of the window, in a step.
+_LAST_STEPS = 2  # On the whole record.
+_DAMPING = 0.4  # The information in a range, beside that in a signal at the threshold.
+_LAST_DAMPING = 0.01
+_PIECE_SAMPLES = 2**13  # Of the survivors that are worked on at a time.
+_LIMIT = 2.0  # Times the median power.
+
+
+class Peaks(NamedTuple):
+    """Of one record."""
+
+    points: Float[Array, "survivors unknowns"]
+    gains: Array
+    explained: Float[Array, " survivors"]
+
+
+def limited(record: Records) -> Array:
+    """The samples, with their size limited unless the noise is Gaussian. Their phase is kept, so a
+    strong pulse is still found."""
+    if record.gaussian:
+        return record.samples
+    power = abs2(record.samples)
+    limit = _LIMIT * quantile(power, record.weights > 0, 0.5)[..., None]
+    return scaled(jnp.sqrt(limit / jnp.maximum(power, limit)), record.samples)
+
+
+def wrapped(cover: Cover, point: Point) -> Point:
+    """Back within the ranges that are periodic."""
+    return jnp.where(cover.wraps, point % 1, point)
+
+
+def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -> Peaks:
+    """Follow one record's survivors from the first window to the whole record. Half way, most of
+    them have fallen behind, and are dropped."""
+    cover = plan.cover
+    growing = jnp.ceil(-jnp.log(cover.share) / math.log(_GROWTH)).astype(jnp.int32)
+
+    def followed(points: Array, samples: slice, first: Array, stop: Array) -> Peaks:
+        part, reach = family.at(samples), cover.reach[samples]
+
+        def step(number: Array, state: tuple[Point, Peaks]) -> tuple[Point, Peaks]:
+            point = state[0]
+            share = cover.share ** jnp.maximum(1 - number / jnp.maximum(growing, 1), 0)
+            local = linearised(part, point, y[samples], weights[samples] * (reach <= share))
+            damping = jnp.where(number < growing, _DAMPING, _LAST_DAMPING)
+            ahead = wrapped(cover, stepped(local, point, cover.has_edges, damping))
+            return ahead, Peaks(point, local.gain, local.explained)
+
+        def follow(point: Point) -> Peaks:
+            nothing = Peaks(point, jnp.zeros((), complex), jnp.zeros(()))
+            return jax.lax.fori_loop(first, stop, step, (point, nothing))[1]
+
+        at_a_time = math.gcd(len(points), power_of_two(_PIECE_SAMPLES // len(reach)))
+        return jax.lax.map(follow, points, batch_size=at_a_time)
+
+    step = jnp.int32(0)
+    if len(points) > plan.finalists:
+        halfway = growing // 2
+        peaks = followed(points, slice(*plan.half_window), step, halfway + 1)
+        _, best = jax.lax.top_k(jnp.nan_to_num(peaks.explained).astype(jnp.float32), plan.finalists)
+        points, step = peaks.points[best], halfway
+    return followed(points, slice(None), step, growing + _LAST_STEPS + 1)
