@@ -34,7 +34,8 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
 def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
     """The MSE of each method against the bound: a panel for each parameter and each setting of
     the signal or noise. With one method or several settings, the last setting's values share a
-    panel if they are few. A lone panel gets the outlier rate beside it."""
+    panel if they are few. A lone panel gets the outlier rate beside it. At a stated false-alarm
+    rate, each setting also gets a panel of detections."""
     varied = [key for key, values in spec["grid"].items() if len(values) > 1]
     numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
     x = "snr_db" if "snr_db" in varied or not numeric else numeric[-1]
@@ -54,28 +55,33 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
             sorted(group, key=lambda r: rank.get(r["parameter"], 0)), lambda r: r["parameter"]
         ).values()
     ]
-    count = max(len(cells), 2)
+    detections = list(settings.items()) if "detection_rate" in rows[0] else []
+    count = max(len(cells), 2) + len(detections)
     columns = len(shown) if len(shown) > 1 and len(settings) > 1 else 2 if count in (2, 4) else 3
     figure, axes = panels(-(-count // columns), columns, (4.4, 3.5))
     handles: dict[str, Any] = {}
     numbers: dict[str, int] = {}  # A label keeps its colour in every panel.
+
+    def lines_in(cell: list[Row]) -> dict[str, list[Row]]:
+        ordered = sorted(cell, key=lambda row: row[x])
+        return _groups(ordered, lambda row: ", ".join([row["method"], *_caption(row, by_line)]))
+
+    for (caption, group), ax in zip(detections, axes.flat[count - len(detections) :]):
+        for label, line in lines_in(group).items():
+            line = list({row[x]: row for row in line}.values())  # Every parameter has the same.
+            _draw_detections(ax, _column(line, x), line, _style(label, numbers))
+        stated = spec["signal"].get("false_alarm")
+        held = [] if "signal.false_alarm" in spec["grid"] else [f"false alarms: {stated:g}"]
+        ax.set_title(literal(", ".join(filter(None, [caption, *held]))), fontsize=10)
     for (caption, cell), ax in zip(cells, axes.flat):
-        lines = _groups(
-            sorted(cell, key=lambda row: row[x]),
-            lambda r: ", ".join([r["method"], *_caption(r, by_line)]),
-        )
+        lines = lines_in(cell)
         for label, line in lines.items():
-            k = numbers.setdefault(label, len(numbers))
-            style = {
-                "color": COLOURS[k % 7],
-                "marker": MARKERS[(k + k // 7) % 7],
-                "markersize": 3.5,
-                "linewidth": 1.2,
-            }
+            style = _style(label, numbers)
             _draw_mse(ax, _column(line, x), line, literal(label), style)
             if len(cells) == 1:
                 _draw_outliers(axes.flat[1], _column(line, x), line, style)
-        bound = "one-sample CRB" if cell[0]["parameter"] == "phase" else "CRB"
+        is_a_scan = spec.get("signal", {}).get("name") == "PhaseScans"
+        bound = "one-sample CRB" if is_a_scan and cell[0]["parameter"] == "phase" else "CRB"
         if "amplitude_step_variance" in spec.get("signal", {}):
             bound = "posterior CRB"
         distinct = _groups(lines.values(), lambda line: _column(line, "crb").tobytes())
@@ -103,6 +109,19 @@ def study_figure(rows: list[Row], spec: dict[str, Any]) -> Figure:
     title = " · ".join(filter(None, [spec.get("title"), trials_in(rows)]))
     figure.suptitle(literal(title))
     return figure
+
+
+def _style(label: str, numbers: dict[str, int]) -> dict[str, Any]:
+    k = numbers.setdefault(label, len(numbers))
+    marker = MARKERS[(k + k // 7) % 7]
+    return {"color": COLOURS[k % 7], "marker": marker, "markersize": 3.5, "linewidth": 1.2}
+
+
+def _draw_detections(ax: Axes, x: np.ndarray, line: list[Row], style: dict[str, Any]) -> None:
+    ax.plot(x, _column(line, "detection_rate"), **style)
+    low, high = _column(line, "detection_low"), _column(line, "detection_high")
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    ax.set(ylim=(0, 1.03), ylabel="probability of detection")
 
 
 def _draw_mse(ax: Axes, x: np.ndarray, line: list[Row], label: str, style: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WORDS = ("method", "parameter")
+_ROUNDED = ("mse_over_crb", "detection_rate")
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,21 @@ class Results:
         return summary
 
     def headline(self) -> list[dict[str, Any]]:
-        """The rows that the study's `plot` names, or else those of each point's last parameter."""
+        """The rows that the study's `plot` names, or else those of the last parameter that all the
+        methods have at each point."""
         if self.spec.get("plot"):
             return [row for row in self.rows if row["parameter"] in self.spec["plot"]]
-        return list(
-            {
-                tuple(row[key] for key in (*self.spec["grid"], "method")): row for row in self.rows
-            }.values()
-        )
+        groups: dict[tuple[Any, ...], dict[str, list[dict[str, Any]]]] = {}
+        for row in self.rows:
+            point = tuple(row[key] for key in self.spec["grid"])
+            groups.setdefault(point, {}).setdefault(row["parameter"], []).append(row)
+        return [row for at in groups.values() for row in max(reversed(at.values()), key=len)]
 
     def __repr__(self) -> str:
         columns = [*self.spec["grid"], "method", "parameter", "mse_over_crb", "outliers"]
+        columns += ["detection_rate"] * ("detection_rate" in self.rows[0])
         rows = [
-            [f"{row[key]:.3g}" if key == "mse_over_crb" else str(row[key]) for key in columns]
+            [f"{row[key]:.3g}" if key in _ROUNDED else str(row[key]) for key in columns]
             for row in self.headline()
         ]
         return "\n".join([f"Results of {trials_in(self.rows)}", *aligned([columns, *rows])])

@@ -7,6 +7,7 @@ import inspect
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -185,10 +186,13 @@ def _describe(thing: Any) -> Any:
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         table = _origin(type(thing))
         for field in dataclasses.fields(thing):
-            value = _describe(getattr(thing, field.name))
-            if field.name in settings_of(thing) and value is not None and value != field.default:
+            is_a_setting = field.name in settings_of(thing)
+            value = _describe(getattr(thing, field.name)) if is_a_setting else None
+            if value is not None and value != field.default:
                 table[field.name] = value
         return table
+    if isinstance(thing, Mapping):  # In a list, since the order of ranges counts.
+        return [[name, _describe(value)] for name, value in thing.items()]
     if callable(thing):
         inner = inspect.unwrap(getattr(thing, "func", thing))
         captured = [cell.cell_contents for cell in getattr(inner, "__closure__", None) or ()]

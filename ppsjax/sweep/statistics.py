@@ -12,6 +12,7 @@ from .chunks import Sums
 from .study import Point, Study
 
 _Z = 1.959963984540054  # For 95% intervals.
+_UNDETECTED = ("NO_DATA", "NOT_FINITE", "NO_SIGNAL", "SEARCH_LIMIT")
 
 
 def wilson(count: int, trials: int) -> tuple[float, float]:
@@ -76,6 +77,18 @@ def trials_in(rows: Sequence[Mapping[str, Any]]) -> str:
     return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)})) + " trials"
 
 
+def _detection(totals: Totals) -> dict[str, float]:
+    """A trial is a detection if its statistic passed the threshold, whatever else was wrong."""
+    counts = dict(zip(MESSAGES, totals.sums["statuses"].tolist()))
+    detected = totals.trials - sum(counts[name] for name in _UNDETECTED)
+    low, high = wilson(detected, totals.trials)
+    return {
+        "detection_rate": detected / totals.trials,
+        "detection_low": low,
+        "detection_high": high,
+    }
+
+
 def rows_for(
     study: Study,
     point: Point,
@@ -89,8 +102,11 @@ def rows_for(
     outliers = totals.outliers
     predicted = case.scenario.predicted(case.method, point["snr_db"])
     low, high = wilson(outliers, trials)
-    rows = []
+    detection = {} if getattr(case.scenario, "false_alarm", None) is None else _detection(totals)
+    reported, rows = case.scenario.reported(case.method, study.methods.values()), []
     for k, parameter in enumerate(case.scenario.parameters()):
+        if parameter not in reported:
+            continue
         mse, mse_low, mse_high = (column[k] for column in totals.mse(unseen))
         inliers = total["inlier_squares"][k] / (trials - outliers) if outliers < trials else None
         rows.append(
@@ -115,6 +131,7 @@ def rows_for(
                 "wrong_ok": int(total["wrong_ok"]),
                 "worst_trial": int(total["worst_trial"][k]),
             }
+            | detection
             | {
                 f"status_{name.lower()}": count / trials
                 for name, count in zip(MESSAGES, total["statuses"])

@@ -26,6 +26,8 @@ from .scenarios import AbstractScenario, Trial
 
 Point = dict[str, Any]
 
+_MODEL = "signal.model"  # The grid's name for the user's own model.
+
 
 class StudyError(ValueError):
     """A study, or its folder, cannot be used. The message names the place and the remedy."""
@@ -96,8 +98,8 @@ class Study:
     Args:
         signal: `Chirps`, `ChirpMixtures`, `ArrayChirps`, `PhaseScans` or `CustomSignals`.
         methods: From a label to a method; None is the default method.
-        grid: Lists of values for "snr_db", and for any "signal.X", "noise.X" or "method.X". Every
-            combination is a point, and all methods see the same records there.
+        grid: Lists of values for "snr_db", and for any "signal.X", "signal.model.X", "noise.X" or
+            "method.X". Every combination is a point, and all methods see the same records there.
         noise: Gaussian of unit variance by default.
         noise_known: Give the methods the noise's parameters, and not only its kind.
         trials: At each point; with a `tolerance`, the most.
@@ -171,6 +173,11 @@ class Study:
         valid += dict.fromkeys(
             f"{part}.{name}" for part, thing in parts for name in settings_of(thing)
         )
+        fields = settings_of(getattr(self.signal, "model", None))
+        for name in getattr(self.signal, "ranges", None) or ():
+            if f"{_MODEL}.{name}" in self.grid:
+                raise StudyError(f"grid: {name} is drawn from its range, so it cannot be swept too")
+        valid += [f"{_MODEL}.{name}" for name in fields]
         grid = {}
         for key, values in self.grid.items():
             if key not in valid:
@@ -200,6 +207,8 @@ class Study:
             for name in settings_of(thing)
             if f"{part}.{name}" in point
         }
+        if part == "signal" and any(key.startswith(f"{_MODEL}.") for key in point):
+            changes["model"] = Study._apply(thing.model, _MODEL, point)
         return dataclasses.replace(thing, **changes) if changes else thing
 
     def case(self, point: Point, label: str) -> Case:

@@ -4,6 +4,7 @@ The noise is fixed and the SNR sets the amplitude: A² = SNR·E|w|².
 """
 
 import abc
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -62,6 +63,10 @@ class AbstractScenario(eqx.Module):
     @abc.abstractmethod
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         """The Cramér-Rao bound of each parameter in one trial."""
+
+    def reported(self, method: Any, beside: Iterable[Any]) -> list[str]:
+        """The parameters that have rows for this method, `beside` the study's others."""
+        return self.parameters()
 
     def growth(self) -> float:
         """The memory that drawing a trial takes, over that of its record."""

@@ -1,6 +1,7 @@
 """Studies of one chirp on one channel."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ...estimators.arguments import as_false_alarm
 from ...estimators.limits import MAX_SAMPLES, require_length
 from ...estimators.polynomial.estimate import estimate
 from ...estimators.polynomial.methods.maximum_likelihood import MaximumLikelihood
@@ -47,6 +49,8 @@ class Chirps(AbstractScenario):
         real: Cosines in real noise.
         amplitude_step_variance: The amplitude is a random walk with steps of this variance. Its
             last value is scored, against the posterior bound.
+        false_alarm: The rate to which each method is held. The results then give the probability of
+            detection.
 
     Examples:
         >>> pps.Chirps(3, 199, "in-band").parameters()
@@ -58,12 +62,14 @@ class Chirps(AbstractScenario):
     coeffs: Any = eqx.field(default="slow", converter=_coeffs_or_region)
     real: bool = eqx.field(default=False, static=True)
     amplitude_step_variance: Any = eqx.field(default=None, converter=parameter)
+    false_alarm: Any = eqx.field(default=None, converter=parameter)
 
     def __check_init__(self) -> None:
         require_integer("samples", self.samples, 1, MAX_SAMPLES)
         require_length(self.order, (self.samples,), check_precision=False)
         require_choice("real", self.real, (False, True))
         require_range("amplitude_step_variance", self.amplitude_step_variance, 0)
+        as_false_alarm(self.false_alarm)
         if isinstance(self.coeffs, str):
             require_choice("coeffs", self.coeffs, ("slow", "in-band", "anywhere"))
         elif self.coeffs.ndim != 1 or len(self.coeffs) <= self.order:
@@ -93,10 +99,11 @@ class Chirps(AbstractScenario):
             return method.fit(trials.y, trials.truth.coeffs, noise)
         if method is None and (noise is None or noise.white):
             method = MaximumLikelihood(plain=True)
+        fitted = functools.partial(estimate, trials.y, self.order, false_alarm=self.false_alarm)
         if self.amplitude_step_variance is None or not getattr(method, "follows_amplitude", False):
-            return estimate(trials.y, self.order, method, noise)
+            return fitted(method, noise)
         # The last amplitude is scored, and it is in the trace whether or not the user keeps one.
-        fit = estimate(trials.y, self.order, dataclasses.replace(method, trace=True), noise)
+        fit = fitted(dataclasses.replace(method, trace=True), noise)
         return dataclasses.replace(fit, amplitude=fit.trace.amplitude[:, -1])
 
     def score(self, result: Any, trials: Trial) -> Score:
