@@ -89,17 +89,20 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def parse_band(text: str | None) -> tuple[float, float] | None:
-    """--band, in Hz."""
-    if text is None:
-        return None
+def parse_interval(text: str, flag: str) -> tuple[float, float]:
+    """LO:HI, in Hz."""
     edges = text.split(":")
     if len(edges) != 2:
-        raise ValueError(f"--band must be LO:HI in Hz, such as 15k:120k, not {text!r}")
-    low, high = (parse_hertz(edge, "--band", positive=False) for edge in edges)
+        raise ValueError(f"{flag} must be LO:HI in Hz, such as 15k:120k, not {text!r}")
+    low, high = (parse_hertz(edge, flag, positive=False) for edge in edges)
     if low >= high:
-        raise ValueError(f"--band must have LO below HI, not {text!r}")
+        raise ValueError(f"{flag} must have LO below HI, not {text!r}")
     return low, high
+
+
+def parse_band(text: str | None) -> tuple[float, float] | None:
+    """--band, in Hz."""
+    return None if text is None else parse_interval(text, "--band")
 
 
 def band_of(text: str | None, recording: Recording) -> tuple[float, float] | None:

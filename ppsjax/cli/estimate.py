@@ -23,6 +23,10 @@ _METHODS = (
     "default, LSU, LSUEKF, QML, HAF, PHAF, CPF, ProductCPFHAF, ZhouWang, PUKF, PEKF, UKF, EKF; "
     "for arrays, ArrayEKF or JAHOCE."
 )
+_RANGES = (
+    "Search only here. Give one for each order, at the first sample: the frequency in Hz, "
+    "the chirp rate in Hz/s, and so on."
+)
 
 
 @reads_files
@@ -30,6 +34,10 @@ def estimate(
     files: Annotated[list[Path], typer.Argument(help="Recordings.", show_default=False)],
     order: Annotated[int, option("Degree of the phase: 2 for a linear chirp.", metavar="M")],
     band: Band = None,
+    ranges: Annotated[list[str] | None, option(_RANGES, "--range", metavar="LO:HI")] = None,
+    false_alarm: Annotated[
+        float | None, option("The chance that noise alone passes; 1e-3 by default.", metavar="P")
+    ] = None,
     method: Annotated[str, option(_METHODS, metavar="NAME")] = "default",
     impulsive: Annotated[bool, option("The noise has impulses.", "--impulsive")] = False,
     slow_prior: Annotated[bool, option("Prefer the slow one of two twins (the default).")] = True,
@@ -55,7 +63,9 @@ def estimate(
     reports = []
     with plain_errors():
         array = array_of(spacing, positions, speed)
-        request = Request(order, band, method, impulsive, slow_prior, array, carrier)
+        request = Request(
+            order, band, method, impulsive, slow_prior, array, carrier, ranges, false_alarm
+        )
         pictures = [for_one_of(plot, file, files) for file in files]
         writer = writer_for(*files)
         writer.check(*pictures)

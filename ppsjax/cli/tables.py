@@ -151,6 +151,13 @@ def print_results(results: Any) -> None:
     )
     if any(row.get("stopped") == "trials" for row in rows):
         print("* reached the most trials before the tolerance")
+    if "detection_rate" in rows[0]:
+        rates: dict[tuple[Any, ...], dict[str, str]] = {}
+        for row in rows:
+            point = tuple(row[key] for key in keys)
+            rates.setdefault(point, {})[row["method"]] = f"{row['detection_rate']:.3f}"
+        print("Probability of detection")
+        print_table([*keys, *labels], ([*at, *map(row.get, labels)] for at, row in rates.items()))
     thresholds = results.thresholds()
     print("Thresholds: the lowest SNR from which at most 1 trial in 1,000 is an outlier")
     print_table(

@@ -25,10 +25,11 @@ def read(
     iq: bool = False,
     time_axis: int | None = None,
     decimal: str | None = None,
+    uneven: bool = False,
 ) -> Recording:
     """Read samples and a sample rate from SigMF, raw IQ, audio, NumPy, MATLAB, HDF5 or text.
 
-    Each option has a flag of the same name on the command line.
+    Each option but the last has a flag of the same name on the command line.
 
     Args:
         path: The file.
@@ -41,6 +42,7 @@ def read(
         iq: Two real channels are the in-phase and quadrature parts of one signal.
         time_axis: 0 or 1, for a matrix whose time axis is not the longer one.
         decimal: "." or ",", for text that does not show which.
+        uneven: Keep a text file's times if they are not evenly spaced, in place of refusing them.
 
     Returns:
         A `Recording`, with NaN where a sample is missing.
@@ -55,6 +57,7 @@ def read(
     """
     part = select(
         path,
+        uneven,
         start=start,
         stop=stop,
         rate=rate,
@@ -76,7 +79,9 @@ def read(
                 "choose a part with --start and --stop, or use find"
             )
     samples = part.load(part.first, part.last)
-    return Recording(samples, part.sample_rate, part.first, part.source.carrier(part.first))
+    times = part.source.times
+    times = None if times is None else times[part.first : part.last] - times[part.first]
+    return Recording(samples, part.sample_rate, part.first, part.source.carrier(part.first), times)
 
 
 def read_image(

@@ -38,11 +38,14 @@ class Recording:
     """The index in the file of the first sample."""
     carrier: float | None = None
     """The centre frequency of a radio capture, in Hz."""
+    times: np.ndarray | None = None
+    """In seconds from the first of these samples, if `read` allowed and found uneven ones."""
 
     def __repr__(self) -> str:
         size = " × ".join(f"{count:,}" for count in np.shape(self.samples))
         kind = "complex" if np.iscomplexobj(self.samples) else "real"
         rate = f"{self.sample_rate:.10g} Hz" if self.sample_rate else "an unknown rate"
+        rate = rate if self.times is None else "uneven times"
         return f"Recording: {size} {kind} samples from sample {self.start:,}, at {rate}"
 
 
@@ -77,6 +80,7 @@ class Source:
     stored_index: Callable[[int], int] = int  # A sample's number in the file, with gaps unfilled.
     stored_type: str = "f64_le"  # Of one real number, as SigMF names it.
     playback_rate: float | None = None  # The rate at which an audio editor shows it.
+    times: np.ndarray | None = None  # Of every sample, in seconds, if they are uneven.
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,7 @@ class Hints:
     time_axis: int | None = None
     decimal: str | None = None
     rate_given: bool = False
+    uneven: bool = False  # Times need not lie on a grid.
 
 
 def type_name(dtype: np.dtype) -> str:

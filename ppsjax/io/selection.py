@@ -13,10 +13,11 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from .formats import open_source
-from .quantities import parse_hertz, parse_position
+from .quantities import SECONDS, parse_hertz, parse_position
 from .recording import Hints, ReadError, Source, complex_from
 
 Position = int | str | None
+_FINEST = 1e12  # Hz. Uneven times are compared to one tick of this rate.
 _PLAIN_CAUSES = (errno.ENOENT, errno.EACCES, errno.ENOTDIR, errno.EISDIR)
 
 
@@ -82,7 +83,9 @@ class Reading(TypedDict, total=False):
     decimal: str | None
 
 
-def select(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Selection:
+def select(
+    path: str | os.PathLike[str], uneven: bool = False, **reading: Unpack[Reading]
+) -> Selection:
     """Open a file and check the choices. No sample is read yet."""
     if unknown := reading.keys() - Reading.__annotations__.keys():
         raise TypeError(f"{', '.join(sorted(unknown))} is not an option of read")
@@ -93,11 +96,11 @@ def select(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Selectio
         if time_axis not in (None, 0, 1) or decimal not in (None, ".", ","):
             raise ReadError('--time-axis takes 0 or 1, and --decimal takes "." or ","')
         format = (reading.get("format") or "").lower().lstrip(".") or None
-        hints = Hints(format, reading.get("variable"), time_axis, decimal, rate is not None)
+        hints = Hints(format, reading.get("variable"), time_axis, decimal, rate is not None, uneven)
         source = open_source(path, hints)
         sample_rate = _sample_rate(path, source.sample_rate, rate)
-        first = 0 if start is None else parse_position(start, sample_rate, "--start")
-        last = source.length if stop is None else parse_position(stop, sample_rate, "--stop")
+        first = 0 if start is None else _position(start, source, sample_rate, "--start")
+        last = source.length if stop is None else _position(stop, source, sample_rate, "--stop")
         if source.cut and (stop is None or last > source.length):
             last = _at_the_cut(path, source, last)
         if not first < last <= source.length:
@@ -111,6 +114,12 @@ def select(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Selectio
         is_one = picked.ndim == 1 and is_complex == source.complex
         channel = int(reading.get("channel") or 0) if is_one else None
         return Selection(path, source, sample_rate, first, last, pick, channel, is_complex)
+
+
+def _position(given: int | str, source: Source, sample_rate: float | None, flag: str) -> int:
+    if source.times is None or not str(given).rstrip().lower().endswith(tuple(SECONDS)):
+        return parse_position(given, sample_rate, flag)
+    return int(np.searchsorted(source.times, parse_position(given, _FINEST, flag) / _FINEST))
 
 
 def _at_the_cut(path: Path, source: Source, last: int) -> int:

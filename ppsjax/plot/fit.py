@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
@@ -17,7 +18,13 @@ if TYPE_CHECKING:
 _AVERAGES = 40  # Across the extent, for the envelope and the phase residual.
 
 
-def plot_fit(y: ArrayLike, fit: "AbstractFit", sample_rate: float | None = None) -> Figure:
+def plot_fit(
+    y: ArrayLike,
+    fit: "AbstractFit",
+    sample_rate: float | None = None,
+    *,
+    times: ArrayLike | None = None,
+) -> Figure:
     """Draw one record's fit: its frequency on the spectrogram, the envelope along it, and the
     phase that it leaves over. Whatever lies outside the extent is shaded.
 
@@ -25,6 +32,7 @@ def plot_fit(y: ArrayLike, fit: "AbstractFit", sample_rate: float | None = None)
         y: The record, (samples,). For an array, the channel at position 0.
         fit: Its fit, with no batch axes.
         sample_rate: In Hz, for axes in seconds and hertz.
+        times: Those that the fit was given. There is then no spectrogram.
 
     Returns:
         A matplotlib figure.
@@ -39,6 +47,8 @@ def plot_fit(y: ArrayLike, fit: "AbstractFit", sample_rate: float | None = None)
             f"plot_fit takes one record and its fit, not shapes {y.shape} and {coeffs.shape}"
         )
     real = not np.iscomplexobj(y)
+    if (times is None) != (getattr(fit, "farthest_time", None) is None):
+        raise ValueError("plot_fit needs the times if the fit was given them, and otherwise none")
     present = np.isfinite(y)
     y = np.where(present, y - np.nan_to_num(getattr(fit, "offset", 0)), 0)
     n = np.arange(len(y))
@@ -48,17 +58,18 @@ def plot_fit(y: ArrayLike, fit: "AbstractFit", sample_rate: float | None = None)
     figure, axes = panels(3, 1, (8, 2.1), sharex=True, height_ratios=(5, 2, 2))
     top, middle, bottom = axes[:, 0]
 
-    frequency = np.where(inside, polynomial.polyval(n, polynomial.polyder(coeffs)), np.nan)
-    width = window_for(frequency, len(y))
-    frequency -= np.rint(frequency)
-    frequency = np.abs(frequency) if real else frequency
-    Spectrogram.of_samples(y, width).draw(top, scales)
-    draw_track(top, n, frequency, scales, COLOURS[1], "fitted frequency")
-    zoom(top, frequency, width, scales)
+    if times is None:
+        t, time, time_label = n, n * scales.time, scales.time_label
+        _draw_on_spectrogram(top, y, np.where(inside, _frequency(coeffs, n), np.nan), scales)
+    else:
+        t = time = np.asarray(times, float)
+        time_label = "time"
+        top.plot(t, _frequency(coeffs, t), color=COLOURS[1], label="fitted frequency")
+        top.set_ylabel("frequency")
     top.set_title(f"Order {len(coeffs) - 1}: {fit.status.name}, SNR {float(fit.snr_db):.1f} dB")
     top.legend(loc="best", fontsize=9)
 
-    turned = y * np.exp(-2j * np.pi * (np.nan_to_num(polynomial.polyval(n, coeffs)) % 1))
+    turned = y * np.exp(-2j * np.pi * (np.nan_to_num(polynomial.polyval(t, coeffs)) % 1))
     deviation = max((stop - start) / _AVERAGES / 2, 2.0)
     total, mass = (
         ndimage.gaussian_filter1d(x * inside, deviation, mode="constant")
@@ -68,15 +79,29 @@ def plot_fit(y: ArrayLike, fit: "AbstractFit", sample_rate: float | None = None)
         inside & (mass > 0.2), total / np.maximum(mass, 0.2) * (2 if real else 1), np.nan
     )
     step = max(1, len(y) // 4000)
-    time = n[::step] * scales.time
+    edges = np.append(time, time[-1] + np.mean(np.diff(time)))
+    time = time[::step]
     middle.plot(time, np.abs(y)[::step], ".", color=COLOURS[6], markersize=1.5, label="each sample")
     middle.plot(time, np.abs(slow)[::step], color=COLOURS[0], label="along the fit")
     middle.set(ylabel="envelope", ylim=(0, None))
     middle.legend(loc="upper right", fontsize=8, ncols=2)
     bottom.plot(time, np.angle(slow)[::step], color=COLOURS[0])
-    bottom.set(xlabel=scales.time_label, ylabel="phase left (rad)", xlim=(0, len(y) * scales.time))
+    bottom.set(xlabel=time_label, ylabel="phase left (rad)", xlim=(edges[0], edges[-1]))
     bottom.grid(alpha=0.3)
     for ax in (top, middle, bottom):
         for low, high in ((0, start), (stop, len(y))):
-            ax.axvspan(low * scales.time, high * scales.time, color=COLOURS[4], alpha=0.15, lw=0)
+            ax.axvspan(edges[low], edges[high], color=COLOURS[4], alpha=0.15, lw=0)
     return figure
+
+
+def _frequency(coeffs: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return polynomial.polyval(times, polynomial.polyder(coeffs))
+
+
+def _draw_on_spectrogram(ax: Axes, y: np.ndarray, frequency: np.ndarray, scales: Scales) -> None:
+    width = window_for(frequency, len(y))
+    frequency = frequency - np.rint(frequency)
+    frequency = frequency if np.iscomplexobj(y) else np.abs(frequency)
+    Spectrogram.of_samples(y, width).draw(ax, scales)
+    draw_track(ax, np.arange(len(y)), frequency, scales, COLOURS[1], "fitted frequency")
+    zoom(ax, frequency, width, scales)

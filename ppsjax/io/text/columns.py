@@ -30,6 +30,7 @@ class Timing(NamedTuple):
 
     rate: float | None = None
     places: np.ndarray | None = None  # Each row's sample number, if rows are missing.
+    seconds: np.ndarray | None = None  # Each row's time, if they lie on no grid.
 
 
 def _steps(column: np.ndarray) -> np.ndarray:
@@ -103,8 +104,8 @@ def _unit(name: str, first_value: float, layout: Layout) -> float | None:
     return header.implied_unit("", first_value)
 
 
-def _timing(column: Column, table: Table, rate_known: bool) -> Timing:
-    """The rate from a column of times, which must be even to within their printed digits."""
+def _timing(column: Column, table: Table, rate_known: bool, may_be_uneven: bool) -> Timing:
+    """The rate from a column of times, if they are even to within their printed digits."""
     values = column.values.real
     known = values[np.isfinite(values)]
     unit = _unit(column.name, known[0], table.layout) if len(known) >= 2 else None
@@ -117,11 +118,29 @@ def _timing(column: Column, table: Table, rate_known: bool) -> Timing:
         grid = times.even_grid(values)
     except times.Uneven as uneven:
         problem = f"its times are not evenly spaced (see line {table.lines[uneven.args[0]]})"
+        if may_be_uneven and not rate_known:
+            return Timing(seconds=_seconds(values, unit, table))
         if not rate_known:
-            raise ReadError(f"{problem}: give --rate if they are only rounded") from None
+            remedy = "give --rate if they are only rounded; only estimate takes uneven times"
+            raise ReadError(f"{problem}: {remedy}") from None
         warnings.warn(f"{problem}, but are taken to be", stacklevel=2)
         return Timing()
+    if may_be_uneven and not rate_known and not times.is_only_rounded(values, grid):
+        warnings.warn(
+            "its times are slightly uneven; give --rate if the sampling was not", stacklevel=2
+        )
+        return Timing(seconds=_seconds(values, unit, table))
     return Timing(unit and times.simplest(1 / (grid.step * unit), grid.uncertainty), grid.places)
+
+
+def _seconds(values: np.ndarray, unit: float | None, table: Table) -> np.ndarray:
+    """Uneven times, counted from the first."""
+    is_bad = ~(np.diff(values, prepend=values[0]) >= 0)
+    if is_bad.any():
+        raise ReadError(
+            f"the time on line {table.lines[np.argmax(is_bad)]} is missing or goes back"
+        )
+    return (values - values[0]) * (unit or 1)
 
 
 def _counting(column: Column) -> Timing:
@@ -197,7 +216,8 @@ def open_text(path: Path, hints: Hints) -> Source:
 
     timing = Timing()
     if "time" in roles:
-        timing = _timing(columns[roles.index("time")], table, hints.rate_given or bool(stated))
+        rate_known = hints.rate_given or bool(stated)
+        timing = _timing(columns[roles.index("time")], table, rate_known, hints.uneven)
     elif "index" in roles:
         timing = _counting(columns[roles.index("index")])
     rate = _agreed_rate(stated, timing.rate, hints)
@@ -212,7 +232,7 @@ def open_text(path: Path, hints: Hints) -> Source:
         missing = timing.places[-1] + 1 - len(timing.places)
         warnings.warn(f"{path}: missing rows are read as NaN: {missing:,} in all", stacklevel=2)
         kept = [Column(name, _with_gaps(values, timing.places)) for name, values in kept]
-    return _as_source(kept, rate)
+    return dataclasses.replace(_as_source(kept, rate), times=timing.seconds)
 
 
 def _as_source(columns: list[Column], rate: float | None) -> Source:

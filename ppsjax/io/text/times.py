@@ -15,6 +15,7 @@ _CLOCK = re.compile(
     r"(?i)(?:(?P<hours>\d\d?):)?(?P<minutes>\d\d?):(?P<seconds>\d\d(?:[.,]\d+)?)"
     r"\s*(?P<half>[ap]m)?\s*(?:z|utc|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?$"
 )
+_SLIGHT = 0.01  # Of a step. At the highest frequency, this turns the phase by 0.03 radians.
 _JITTER = 0.3  # Of a step: how far rounding may move a time from its place.
 
 
@@ -98,6 +99,22 @@ def even_grid(column: np.ndarray) -> Grid:
         if skipped.min() >= 0 and places[-1] < MAX_VALUES and stray <= _JITTER * step:
             return Grid(step, stray / times[-1], places.astype(int))
     raise Uneven(int(known[1 + np.argmax(np.abs(gaps - usual))]))
+
+
+def is_only_rounded(column: np.ndarray, grid: Grid) -> bool:
+    """Whether the times stray from their grid by too little to matter, or by no more than the last
+    digit of the largest of them. A radar's staggered pulses stray further."""
+    times = column[np.isfinite(column)]
+    stray = grid.uncertainty * (times[-1] - times[0])
+    largest = np.sort(np.abs(times))[-max(len(times) // 10, 4) :]
+    digit = 10.0 ** np.ceil(np.log10(stray + 1e-300))
+    is_coarse = np.allclose(largest / digit, np.rint(largest / digit), rtol=0, atol=1e-3)
+    rounding = np.spacing(np.float32(largest[-1]) if _is_single(largest) else largest[-1])
+    return bool(is_coarse or stray <= max(_SLIGHT * grid.step, 2 * rounding))
+
+
+def _is_single(values: np.ndarray) -> bool:
+    return np.allclose(values.astype(np.float32), values, rtol=1e-8, atol=0)
 
 
 def simplest(rate: float, uncertainty: float) -> float:
