@@ -27,6 +27,7 @@ _SHORTEST_WINDOW = 32  # Samples.
 # The work of a bank, in templates times samples. It takes the longest window that the first allows.
 # It goes up to the second to keep a quarter of the energy, and refuses beyond the third.
 _USUAL_WORK, _HARD_WORK, MOST_WORK = 2.0**25, 2.0**28, 2.0**30
+_SLIGHT_WORK, _MOST_SURPLUS = 2.0**23, 4.0
 # An FFT tries every frequency, and is paid for by each record. Its points count this much more in a
 # short record, and less in a long one, where the rest of the search costs more too.
 _FFT_WORK, _SHORT_RECORD = 8.0, 8192
@@ -118,6 +119,9 @@ def cover(family: Family, survey: Survey, shift: int | None, is_even: bool) -> C
     work = jnp.where((is_fair & (samples >= _SHORTEST_WINDOW)) | (SHARES == 1), work, jnp.inf)
     allowed = np.where(SHARES > 0.26, _USUAL_WORK, _HARD_WORK)
     window = jnp.where(jnp.any(work <= allowed), jnp.argmax(work <= allowed), jnp.argmin(work))
+
+    if dimensions > 1:  # Even points leave gaps in a skewed metric. A cheap bank can fill them.
+        templates = jnp.ceil(templates * jnp.clip(_SLIGHT_WORK / work, 1, _MOST_SURPLUS))
 
     def log_peaks(height: float) -> Array:
         volumes = _log_volumes(whole[:, 0] * height / math.pi, 1.0)

@@ -12,6 +12,7 @@ from ...models.noise import AbstractNoise, GaussianNoise, require_noise, require
 from ...models.numerics import abs2
 from ...models.signal import AbstractSignal
 from ...runtime.precision import in_float64
+from ...runtime.tracing import own_settings
 from ..arguments import (
     as_false_alarm,
     as_levels,
@@ -34,6 +35,7 @@ from .stages import Task, solved
 
 
 @in_float64
+@own_settings
 def fit_model(
     y: ArrayLike,
     model: AbstractSignal,

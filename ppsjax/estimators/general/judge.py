@@ -105,14 +105,15 @@ def _covariance(
     information = gram(design, jnp.tile(trust, parts))
     bound, exists = finite_inverse(information + np.diag(np.arange(len(slopes))[::-1] < is_signed))
 
-    fixed, error = jax.lax.stop_gradient((design, y - as_recorded(wave, y)))
-    slope = noise.trust * parts if not record.gaussian else weights / noise.variance
-    seen = jnp.concatenate(channels(scaled(slope, error))) ** 2
-    extra = extra_scatter(fixed, *jax.lax.stop_gradient((jnp.tile(trust, parts), seen)))
+    influence = design @ bound  # Of each sample's score on each unknown.
+    precision = weights / noise.variance if record.gaussian else noise.trust * parts
+    scores = jnp.concatenate(channels(scaled(precision, y - as_recorded(wave, y))))
+    uneven = extra_scatter(influence, *jax.lax.stop_gradient((jnp.tile(trust, parts), scores**2)))
+
     along = inner(wave, slopes) * jax.lax.rsqrt(abs2(wave) + jnp.finfo(trust.dtype).tiny)
     share = 0.5 if record.real and not family.is_real else 1.0
-    extra += jnp.maximum(found.ripple - found.misfit, 0) * gram(along.T, share * trust)
-    covariance = found.misfit * bound + bound @ extra @ bound
+    rippled = jnp.maximum(found.ripple - found.misfit, 0) * gram(along.T @ bound, share * trust)
+    covariance = found.misfit * bound + uneven + rippled
     return (covariance + covariance.T) / 2, exists, found.misfit
 
 

@@ -17,7 +17,8 @@ from ...models.aliasing import PHASE_TOLERANCE, rounding_error
 from ...models.checks import Parameter
 from ...models.numerics import horner, magnitude, phasor, turns, wrap
 from ...models.signal import AbstractSignal
-from ...runtime.tracing import is_traced
+from ...runtime.compiling import compiled
+from ...runtime.tracing import is_traced, own_settings
 from ..general.climb import Summit
 from ..general.family import UNLIKELY, Family, Point, as_range
 from ..general.judge import Verdict
@@ -91,6 +92,7 @@ def _chirps(order: int, ranges: Sequence | None, times: Parameter, real: bool) -
     return _Chirps(_Chirp(low, to_local, middle, half), low, high, times, (("u", (order,)),), False)
 
 
+@own_settings
 def fit_in_ranges(
     inputs: Inputs,
     order: int,
@@ -111,7 +113,7 @@ def fit_in_ranges(
     return solved(inputs, _points_of(start, family), task)
 
 
-@eqx.filter_jit
+@compiled
 def _points_of(coeffs: Parameter, family: Family) -> Array:
     chirp: Any = family.model
     local = basis.shift(jnp.asarray(coeffs), chirp.middle) * chirp.half ** np.arange(

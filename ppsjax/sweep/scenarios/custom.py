@@ -25,7 +25,7 @@ from ...models.noise import AbstractNoise
 from ...models.numerics import TAU, abs2, phasor, scaled, turned_back, turns, wrap
 from ...models.signal import AbstractSignal
 from ...runtime.compiling import compiled, on_the_host
-from ...runtime.tracing import widen
+from ...runtime.tracing import own_settings, widen
 from .base import AbstractScenario, Score, Trial, scored
 
 _TURNS = np.array([1, TAU, 360])  # In cycles, radians and degrees.
@@ -89,6 +89,7 @@ class CustomSignals(AbstractScenario):
     _task: Task | None = eqx.field(default=None, repr=False)
     _refusal: str | None = eqx.field(default=None, static=True, repr=False)
 
+    @own_settings
     def __post_init__(self) -> None:
         if not isinstance(self.model, AbstractSignal):
             raise TypeError(f"model must be an instance of an AbstractSignal, not {self.model!r}")
