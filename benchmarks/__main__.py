@@ -15,6 +15,7 @@ from . import (
     lines,
     long_records,
     noises,
+    own_models,
     peers,
     recorded,
     rooms,
@@ -38,7 +39,7 @@ GROUPS = {
             long_records,
             tracking,
         ),
-        *(rooms, peers, scaling, sweeps),
+        *(own_models, rooms, peers, scaling, sweeps),
     )
     for name, function in module.GROUPS.items()
 }

@@ -91,8 +91,8 @@ def of_method(name, gradient):
 
     def loss(y):
         result = function(y)
-        field = next(x for x in ("frequency", "coeffs", "phase") if hasattr(result, x))
-        return jax.numpy.nansum(getattr(result, field))
+        field = next(x for x in ("frequency", "coeffs", "phase", "gain") if hasattr(result, x))
+        return jax.numpy.nansum(getattr(result, field).real)
 
     shape = jax.ShapeDtypeStruct((size, *y.shape[1:]), y.dtype)
     yield name, size, jax.grad(loss) if gradient else function, (shape,)

@@ -19,9 +19,9 @@ SNAPSHOTS = SNAPSHOTS + hiss(np.random.default_rng(0), (4, 3, LENGTH), 0.02)
 IMAGES = np.exp(0.1j * np.arange(24)) + hiss(np.random.default_rng(0), (4, 16, 24), 0.02)
 
 
-def chirp(method, noise=None):
+def chirp(method, noise=None, **known):
     def call(y):
-        fit = pps.estimate(y, 2, method, noise)
+        fit = pps.estimate(y, 2, method, noise, **known)
         return 100 * fit.coeffs[..., 1] + fit.amplitude, fit.ok
 
     return call, CHIRP
@@ -48,7 +48,15 @@ def image(z):
     return found.phase[..., 4, 4], found.ok
 
 
+def any_model(y):
+    ranges = {"coeffs": ([-0.5, 0, 0], [0.5, 0.3, 4e-3])}
+    found = pps.fit_model(y, pps.PolynomialPhase(COEFFS), ranges)
+    return 100 * found.signal.coeffs[..., 1] + found.signal.coeffs[..., 0], found.ok
+
+
 METHODS = {
+    "fit_model": (any_model, CHIRP),
+    "in ranges": chirp(None, ranges=[(0, 0.3), (0, 4e-3)], false_alarm=1e-6),
     "default, plain": chirp(PLAIN),
     "LSU": chirp(pps.LSU()),
     "LSUEKF": chirp(pps.LSUEKF(hypotheses=2, window=24)),
@@ -73,6 +81,7 @@ METHODS = {
     "track_image": (image, IMAGES),
 }
 HEAVY = ("array default", "ArrayEKF", "JAHOCE", "track_image", "UKF", "PEKF", "EKF", "Polished")
+HEAVY += ("fit_model", "in ranges")
 
 
 @pytest.mark.parametrize(

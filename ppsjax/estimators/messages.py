@@ -9,8 +9,8 @@ MESSAGES = {
     "MISSING_SAMPLES": "this method cannot skip missing (NaN) samples; use the default or a filter",
     "NO_SIGNAL": "no signal of this order was found above the noise; check the order and the "
     "range, use more samples, or use the default method if you have not",
-    "LOST_LOCK": "the fit does not follow the signal over the whole record; raise the order, "
-    "trim the record to one chirp, use the default method if you have not, or use decompose",
+    "LOST_LOCK": "the fit does not follow the signal over the whole record; raise the order or "
+    "change the model, trim the record to one chirp, use the default method, or use decompose",
     "LIKELY_TWIN": "an answer with far-off values fits almost as well, so trust the waveform but "
     "not the values; use more samples, a lower order, narrower ranges or, with gaps, a band",
     "PRECISION_LIMIT": "floating-point coefficients cannot hold this phase over so many samples; "

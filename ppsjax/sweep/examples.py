@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ppsjax as pps
 
+from ..models.numerics import phasor
 from ..runtime.devices import power_of_two, room
 
 # Those of the papers on the parallel UKF and on the array.
@@ -32,6 +34,8 @@ NAMES = (
     "decompose",
     "track_image",
     "track_frequency",
+    "fit_model",
+    "in ranges",
 )
 SWEEPS: dict[str, tuple[Any, dict[str, Any]]] = {
     "A sweep of the default": (pps.Chirps(3, 199), {"default": None}),
@@ -44,12 +48,24 @@ SWEEPS: dict[str, tuple[Any, dict[str, Any]]] = {
 _FILLS_A_CPU, _FILLS_A_CARD = 2**19, 2**23  # Samples.
 
 
+class Hyperbolic(pps.AbstractSignal):
+    """A sweep whose period grows steadily, as sonars use."""
+
+    first: float
+    bend: float
+
+    def __call__(self, n: jax.Array) -> jax.Array:
+        return phasor(self.first / self.bend * jnp.log1p(self.bend * n))
+
+
 def filling(name: str) -> int:
     """Enough trials to show the default device's throughput, in about a second."""
     samples = (_FILLS_A_CARD if room() else _FILLS_A_CPU) * jax.local_device_count()
     if name in SWEEPS:
         return 16 * power_of_two(samples / SWEEPS[name][0].samples)
-    work = 32 if name in ("decompose", "JointSmoother") else 1  # For a sample, beside the others.
+    work = (
+        32 if name in ("decompose", "JointSmoother", "fit_model") else 1
+    )  # For a sample, beside the others.
     return power_of_two(samples / (work * jax.eval_shape(lambda: case(name, 1)[1]).size))
 
 
@@ -67,6 +83,16 @@ def case(name: str, trials: int, seed: int = 0, stretch: int = 1) -> tuple[Calla
             key, pps.PolynomialPhase([0, 0.1, 1e-6 / stretch]), NOISE, 2048 * stretch, trials
         )
         return lambda z: pps.track_frequency(z, (0.05, 0.15)), z
+    if name == "fit_model":
+        sweep = Hyperbolic(0.3, 0.008 / stretch)
+        ranges = {"first": (0.25, 0.45), "bend": (0.002 / stretch, 0.02 / stretch)}
+        y = pps.simulate(key, sweep, NOISE, 256 * stretch, trials)
+        return lambda y: pps.fit_model(y, sweep, ranges), y
+    if name == "in ranges":  # A radar's cube, in which one cell in 64 holds a target.
+        target = pps.PolynomialPhase([0.0, 0.1], 1.0 * (np.arange(trials) % 64 == 0))
+        limits = [(-0.5, 0.5), (-4e-5 / stretch**2, 4e-5 / stretch**2)]
+        y = pps.simulate(key, target, NOISE, 512 * stretch)
+        return lambda y: pps.estimate(y, 2, ranges=limits, false_alarm=1e-6), y
     method: Any = None if "default" in name else getattr(pps, name)
     if name in TRACKERS:
         z = pps.simulate(key, pps.PolynomialPhase([0.0, 0.01]), NOISE, 100 * stretch, trials)
@@ -92,6 +118,8 @@ def answer_of(result: Any) -> tuple[np.ndarray, np.ndarray | float]:
     """What a result says, and by how much two devices may differ in it."""
     if hasattr(result, "frequency_std"):
         return np.asarray(result.frequency), 0.1 * np.nan_to_num(result.frequency_std)
+    if isinstance(result, pps.ModelFit):
+        return np.asarray(result.signal.first), 0.1 * np.nan_to_num(result.std["first"])
     if hasattr(result, "coeffs"):
         return np.asarray(result.coeffs), 0.1 * np.nan_to_num(result.std)
     return np.exp(1j * np.asarray(result.phase)), 0.01

@@ -103,7 +103,7 @@ def rows_for(
     predicted = case.scenario.predicted(case.method, point["snr_db"])
     low, high = wilson(outliers, trials)
     detection = {} if getattr(case.scenario, "false_alarm", None) is None else _detection(totals)
-    reported, rows = case.scenario.reported(case.method, study.methods.values()), []
+    reported, rows = case.scenario.reported(case.method, study.methods.values(), study.plot), []
     for k, parameter in enumerate(case.scenario.parameters()):
         if parameter not in reported:
             continue

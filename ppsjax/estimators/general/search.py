@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...models.numerics import abs2, quantile, scaled
-from ...runtime.devices import power_of_two
+from ...runtime.devices import power_of_two, records_at_a_time
 from ..records import Records
 from .cover import Cover
 from .family import Family, Point
@@ -24,6 +24,7 @@ _LAST_STEPS = 2  # On the whole record.
 _DAMPING = 0.4  # The information in a range, beside that in a signal at the threshold.
 _LAST_DAMPING = 0.01
 _PIECE_SAMPLES = 2**13  # Of the survivors that are worked on at a time.
+_BYTES = 128  # Of working memory, for a sample of one slope.
 _LIMIT = 2.0  # Times the median power.
 
 
@@ -71,7 +72,9 @@ def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -
             nothing = Peaks(point, jnp.zeros((), complex), jnp.zeros(()))
             return jax.lax.fori_loop(first, stop, step, (point, nothing))[1]
 
-        at_a_time = math.gcd(len(points), power_of_two(_PIECE_SAMPLES // len(reach)))
+        size = len(reach) * (family.unknowns + 3) * _BYTES
+        at_a_time = power_of_two(records_at_a_time(_PIECE_SAMPLES // len(reach), size))
+        at_a_time = math.gcd(len(points), at_a_time)
         return jax.lax.map(follow, points, batch_size=at_a_time)
 
     step = jnp.int32(0)

@@ -64,8 +64,8 @@ class AbstractScenario(eqx.Module):
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         """The Cramér-Rao bound of each parameter in one trial."""
 
-    def reported(self, method: Any, beside: Iterable[Any]) -> list[str]:
-        """The parameters that have rows for this method, `beside` the study's others."""
+    def reported(self, method: Any, beside: Iterable[Any], plot: Iterable[str]) -> list[str]:
+        """The parameters that have rows for this method, given the study's methods and plot."""
         return self.parameters()
 
     def growth(self) -> float:

@@ -120,11 +120,12 @@ class CustomSignals(AbstractScenario):
     def parameters(self) -> list[str]:
         return self._curves() + labels_of(self._shapes)
 
-    def reported(self, method: Any, beside: Iterable[Any]) -> list[str]:
+    def reported(self, method: Any, beside: Iterable[Any], plot: Iterable[str]) -> list[str]:
         if isinstance(method, AbstractMethod):
             return self._curves()
         has_baselines = any(isinstance(other, AbstractMethod) for other in beside)
-        return self.parameters() if has_baselines else labels_of(self._shapes)
+        curves = [name for name in self._curves() if has_baselines or name in plot]
+        return curves + labels_of(self._shapes)
 
     def _times(self) -> Array:
         return widen(as_times(self.times, self.samples))
