@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxtyping import Array, Int
 from own_models import BENT, STAGGERED, TIMES, Bent, Ring, Tone, bent, turn, white
 from scipy import optimize
 
@@ -169,6 +170,23 @@ def test_records_with_their_own_times_under_vmap_and_with_x64_off():
         direct = pps.fit_model(y[0], Bent(), BENT, times=times[0])
     assert found.signal.bend.dtype == np.float32 and direct.ok and np.all(found.ok)
     assert np.allclose(found.signal.bend, 0.012, rtol=1e-4)
+
+
+def test_a_model_may_hold_words_integers_and_a_code():
+    class Coded(pps.AbstractSignal):
+        code: Int[Array, " chips"]
+        kind: str = "binary"
+        chip: int = 8
+        doppler: float = 0.0
+
+        def __call__(self, t):
+            signs = jnp.repeat(1 - 2 * self.code, self.chip) if self.kind == "binary" else 1
+            return signs * turn(self.doppler * t)
+
+    code = np.random.default_rng(12).integers(0, 2, 12)
+    y = np.repeat(1 - 2 * code, 8) * np.exp(0.02j * np.pi * TIMES)
+    found = pps.fit_model(y, Coded(code), {"doppler": (-0.02, 0.02)})
+    assert found.ok and found.signal.doppler == pytest.approx(0.01) and found.signal.chip == 8
 
 
 class Rotor(pps.AbstractSignal):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.polynomial import polyval
 from own_models import BENT, STAGGERED, TIMES, Bent, Tone, white
+from scipy.signal import lfilter
 
 import ppsjax as pps
 
@@ -64,6 +65,17 @@ def test_real_records_at_times_in_seconds_need_no_ranges():
     assert np.allclose(np.std(scores(fit, coeffs.astype("f4"))[:, 1:], 0), 1, atol=0.15)
     polished = pps.estimate(y, 2, times=seconds, start=coeffs)
     assert np.allclose(polished.coeffs[:, 1:], fit.coeffs[:, 1:], rtol=1e-5)
+
+
+def test_coloured_noise_is_seldom_a_target_and_widens_the_intervals():
+    noise = lfilter(
+        [0.19**0.5], [1, -0.9 * np.exp(0.48j * np.pi)], chirps(7, 0.0, np.arange(2 * N))
+    )
+    assert np.mean(pps.estimate(noise[:, N:], 2, ranges=RANGES).ok) <= 0.02
+    fit = pps.estimate(
+        noise[:, N:] + 6 * np.exp(2j * np.pi * polyval(TIMES, COEFFS)), 2, ranges=RANGES
+    )
+    assert np.mean(fit.ok) > 0.9 and np.mean(abs(scores(fit)) < 1.96) > 0.9
 
 
 def test_the_fringes_of_a_long_gap_are_never_wrong_and_ok():

@@ -45,6 +45,11 @@ def _outermost_state() -> object:
         return pool.submit(get_opaque_trace_state).result()
 
 
+def frozen(tree: T) -> T:
+    """With no derivative. Leaves that are not arrays, as in a user's model, stay as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
 def own_settings(function: Callable[P, T]) -> Callable[P, T]:
     """Trace `function` with NumPy's promotion rules and full-precision products (no TF32).
 

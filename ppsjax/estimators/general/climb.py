@@ -11,6 +11,7 @@ from ...engines.polish import at_maximum
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import magnitude
 from ...models.sums import total
+from ...runtime.tracing import frozen
 from ..records import Records
 from .cover import Cover
 from .family import Family, Point
@@ -99,7 +100,7 @@ def summit(record: Records, family: Family, cover: Cover, start: Point) -> Summi
     """Its derivative is that of the maximum, in the record and in the model's known fields. An
     unknown at the edge of its range stays there."""
     y, weights = record.samples, record.weights
-    climb = _found(*jax.lax.stop_gradient((record, family, cover, start)))
+    climb = _found(*frozen((record, family, cover, start)))
     point = wrapped(cover, climb.best)
     is_at_an_edge = cover.has_edges & (jnp.abs(point - 0.5) > 0.5 - 1e-6)
     noise: AbstractNoise = GaussianNoise(1.0)

@@ -12,14 +12,15 @@ from ...engines.linalg import finite_inverse, gram
 from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import abs2, channels, inner, scaled, turned_back
 from ...models.sums import total, totals
+from ...runtime.tracing import frozen
 from ..records import Records
 from ..status import Status, first_fault
-from ..verdict.baseband import Baseband, baseband
+from ..verdict.baseband import Baseband, baseband, samples_in
 from ..verdict.competitors import TWIN_RISK, has_competitor
 from ..verdict.covariance import departures, extra_scatter
 from ..verdict.detection import FALSE_ALARM, stands_out
 from ..verdict.lock import incoherence
-from ..verdict.residuals import local_log_ratio
+from ..verdict.residuals import colour_under, log_ratio_in_colour
 from .climb import Summit
 from .cover import Cover
 from .family import Family, Point
@@ -87,7 +88,13 @@ def _noise_in(record: Records, error: Array, unknowns: int) -> _Noise:
 
 
 def _covariance(
-    record: Records, family: Family, rows: Array, gain: Array, noise: _Noise, base: Baseband
+    record: Records,
+    family: Family,
+    rows: Array,
+    gain: Array,
+    noise: _Noise,
+    base: Baseband,
+    colour: Array,
 ) -> tuple[Array, Array, Array]:
     """The covariance, whether it exists, and the misfit. The bound is widened where the residual is
     louder than white noise: slowly across the signal, slowly along it, or in some samples."""
@@ -101,6 +108,7 @@ def _covariance(
     if record.gaussian and record.noise.known:
         usual *= noise.variance * parts / _noise_in_residual(record, wave)
     found = departures(base, usual, family.unknowns + 1)
+    misfit = jnp.maximum(found.misfit, colour)
     trust = weights * found.envelope**2 / noise.variance
     information = gram(design, jnp.tile(trust, parts))
     bound, exists = finite_inverse(information + np.diag(np.arange(len(slopes))[::-1] < is_signed))
@@ -112,9 +120,9 @@ def _covariance(
 
     along = inner(wave, slopes) * jax.lax.rsqrt(abs2(wave) + jnp.finfo(trust.dtype).tiny)
     share = 0.5 if record.real and not family.is_real else 1.0
-    rippled = jnp.maximum(found.ripple - found.misfit, 0) * gram(along.T @ bound, share * trust)
-    covariance = found.misfit * bound + uneven + rippled
-    return (covariance + covariance.T) / 2, exists, found.misfit
+    rippled = jnp.maximum(found.ripple - misfit, 0) * gram(along.T @ bound, share * trust)
+    covariance = misfit * bound + uneven + rippled
+    return (covariance + covariance.T) / 2, exists, misfit
 
 
 def _noise_in_residual(record: Records, wave: Array) -> Array:
@@ -131,8 +139,7 @@ def _is_detected(
     false_alarm: ArrayLike,
     statistic: Array,
 ) -> Array:
-    mass, square = totals(base.weights, base.weights**2)
-    samples = mass**2 / square / (2 if record.real else 1)
+    samples = samples_in(base, record.real)
     # In a short record a peak's sharpness grows faster than its statistic.
     height = samples * jnp.expm1(jnp.minimum(statistic / samples, 1))
     log_peaks = cover.log_peaks(height)
@@ -166,8 +173,7 @@ def dismissed(
         error=error,
     )
     # The peak's power is at most this much higher, and all of that comes out of the residual.
-    mass, square = totals(base.weights, base.weights**2)
-    samples = mass**2 / square / (2 if record.real else 1)
+    samples = samples_in(base, record.real)
     explained = -jnp.expm1(-base.log_ratio / samples) / (plan.assured or 1)
     highest = -samples * jnp.log1p(-jnp.minimum(explained, 0.99))
     is_promising = _is_detected(record, family, plan.cover, base, false_alarm, highest)
@@ -190,17 +196,20 @@ def judge(
     error = y - as_recorded(wave, y)
     noise = _noise_in(record, error, family.unknowns + 2)
     base = _levelled(family, y, wave, noise.trust)
-    covariance, exists, misfit = _covariance(record, family, rows, top.gain, noise, base)
+    colour = colour_under(wave, error, noise.trust)
+    covariance, exists, misfit = _covariance(
+        record, family, rows, top.gain, noise, base, colour.factor
+    )
 
     heard = base if record.gaussian else _levelled(family, limited(record), wave, weights)
-    statistic = local_log_ratio(heard)
+    statistic = log_ratio_in_colour(heard, colour, record.real)
 
     false_alarm = FALSE_ALARM if false_alarm is None else false_alarm
     is_detected = functools.partial(_is_detected, record, family, cover, heard, false_alarm)
 
     has_rival = jnp.array(False)
     if peaks is not None:
-        rival = rival_of(*jax.lax.stop_gradient((top, peaks, record, family, cover, misfit)))
+        rival = rival_of(*frozen((top, peaks, record, family, cover, misfit)))
         # A peak of the noise is no rival: the test of detection has allowed for those.
         has_rival = rival.is_an_alias | is_detected(statistic + rival.log_odds)
         has_rival &= has_competitor(rival.log_odds, jnp.maximum(false_alarm, TWIN_RISK))

@@ -14,6 +14,7 @@ from ...runtime.batching import each
 from ...runtime.compiling import compiled
 from ...runtime.escalation import as_answer, revise
 from ...runtime.staging import Cost
+from ...runtime.tracing import frozen
 from ..calling import call_staged, for_each_record, spread_over
 from ..records import Inputs, Records, prepare
 from ..status import Status, either, first_fault
@@ -58,7 +59,7 @@ def _solved(given: tuple[Inputs, Array | None], task: Task) -> Any:
             functools.partial(_from_a_start, task), records, starts, most=most, growth=growth
         )
 
-    family, plan, fixed = jax.lax.stop_gradient((task.family, plan, records))
+    family, plan, fixed = frozen((task.family, plan, records))
     numbers = best_templates(family, plan, Windowed.of(limited(fixed), fixed.weights, plan))
     most_searched, growth = most // plan.survivors, growth * plan.survivors
 
@@ -86,7 +87,7 @@ def _from_a_start(task: Task, record: Records, start: Array) -> Any:
 
 
 def _best_points(task: Task, record: Records, numbers: Array, count: int) -> Array:
-    family, plan, record = jax.lax.stop_gradient((task.family, task.plan, record))
+    family, plan, record = frozen((task.family, task.plan, record))
     windowed = Windowed.of(limited(record), record.weights, plan)
     return best_points(family, plan, windowed, numbers, count)
 
@@ -101,7 +102,7 @@ def _at_a_glance(task: Task, record: Records, numbers: Array) -> tuple[Any, Arra
 
 
 def _searched(task: Task, record: Records, numbers: Array) -> Any:
-    family, plan, fixed = jax.lax.stop_gradient((task.family, task.plan, record))
+    family, plan, fixed = frozen((task.family, task.plan, record))
     points = _best_points(task, record, numbers, plan.survivors)
     peaks = as_answer(grown(family, plan, limited(fixed), fixed.weights, points))
     best = peaks.points[jnp.argmax(log_odds_of(peaks, fixed, family))]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...models.numerics import TAU, abs2, scaled
-from ...runtime.tracing import widen
+from ...runtime.tracing import frozen, widen
 from .family import Family, Point, spread_points
 from .local import products
 
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
 
 def survey(family: Family) -> Survey:
     """It depends on no record."""
-    family = jax.lax.stop_gradient(family)
+    family = frozen(family)
     times = widen(family.times)
     sampled = family.at(_sampled(len(times)))
     probes = spread_points(jnp.arange(PROBES), PROBES, family.unknowns)

@@ -16,7 +16,7 @@ from ...models.aliasing import (
     reduce_coeffs,
     rounding_error,
 )
-from ...models.numerics import TAU
+from ...models.numerics import TAU, phasor
 from ...models.sums import total
 from ..records import Records, with_status
 from ..status import Status, either, first_fault
@@ -71,9 +71,11 @@ def assess(
     any_gaps: Array,
     false_alarm: ArrayLike,
     length: ArrayLike | None = None,
+    in_any_colour: bool = False,
 ) -> Assessment:
     """Judge one record's candidate. Samples from `length` on are padding. Unless its batch has
-    `any_gaps`, no time goes on aliases."""
+    `any_gaps`, no time goes on aliases. A fit that no later stage will whiten may be judged
+    `in_any_colour` of noise."""
     order = len(candidate.coeffs) - 1
     first, last = record.extent()
     span = last - first + 1
@@ -93,6 +95,10 @@ def assess(
     base, fixed, error = jax.lax.stop_gradient((found.base, coeffs, found.error))
     log_odds = slow_bonus(fixed, first, last) * slow_prior
     statistic = residuals.local_log_ratio(found.base)
+    if in_any_colour:
+        colour = residuals.colour_under(phasor(phase), error, found.noise_base.weights)
+        statistic = residuals.log_ratio_in_colour(found.base, colour, record.real)
+        covariance *= jnp.maximum(colour.factor / found.misfit, 1)
     heard = detected(statistic, order, span, log_odds, false_alarm)
     is_aliased = jax.lax.cond(
         any_gaps & (order > 0), lambda: likely_alias(base, span), lambda: jnp.array(False)

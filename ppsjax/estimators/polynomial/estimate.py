@@ -180,6 +180,10 @@ def _fit(inputs: Inputs, start: Array | None, settings: _Settings) -> Fit:
         candidate = dataclasses.replace(candidate, fault=fault)
     any_gaps = jnp.any(has_gaps(records.weights))
     judge = functools.partial(
-        assess, slow_prior=method.trusts_slow_signals(), any_gaps=any_gaps, false_alarm=false_alarm
+        assess,
+        slow_prior=method.trusts_slow_signals(),
+        any_gaps=any_gaps,
+        false_alarm=false_alarm,
+        in_any_colour=start is not None,
     )
     return each(judge, records, candidate, most=2**14 // records.length).fit

@@ -45,3 +45,9 @@ def baseband(y: Array, wave: Array, weights: Array) -> Baseband:
     snr = explained / (variance * samples_worth)
     log_ratio = statistic(snr, samples_worth, 1 if real else 2, real)
     return Baseband(samples, weights, amplitude, variance, log_ratio)
+
+
+def samples_in(base: Baseband, real: bool) -> Array:
+    """What the weighted record is worth, in complex samples of equal weight."""
+    mass, square = totals(base.weights, base.weights**2)
+    return mass**2 / square / (2 if real else 1)

@@ -2,16 +2,20 @@
 because a record that fails is fitted again at a hundred times the cost."""
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ...engines.linalg import block_sums, pad_to
-from ...models.numerics import abs2, channels, logarithm
+from ...engines.peak import fft_size, power_spectrum
+from ...models.colour import Lattice, burg
+from ...models.numerics import abs2, channels, logarithm, scaled
 from ...models.sums import total, totals
 from ..calling import far_length
-from .baseband import Baseband
+from .baseband import Baseband, samples_in
 from .covariance import significant
 
 _LOG_ODDS = 10.5
@@ -20,6 +24,8 @@ _SPARSITY_SIGMAS = 4.6  # The statistic is a little skewed.
 # For exponential P of unit mean: the mean of P·log P, and its variance given the mean of P.
 _ENTROPY = 1 - np.euler_gamma
 _ENTROPY_VARIANCE = math.pi**2 / 3 - 3
+_COLOUR_LAGS, _COLOUR_LOG_ODDS = 4, 5.0
+_FEWEST_BINS = 12.0  # A narrower residual is likelier a second line than noise.
 _LOCAL_SAMPLES = 8  # Sums of this many pass the noise within a sixteenth of the band.
 
 
@@ -75,3 +81,39 @@ def local_log_ratio(base: Baseband) -> Array:
     louder = significant(left / (used * base.variance), 2 * used, sigmas=3.0)
     local = used * jnp.log1p(base.amplitude**2 * total(mass) / (left + 1e-30))
     return jnp.where(louder, jnp.minimum(local, base.log_ratio), base.log_ratio)
+
+
+class Colour(NamedTuple):
+    """Of the noise under a template."""
+
+    factor: Array  # Its density there, over its mean. One if it is white, or is quieter there.
+    bins: Array  # That it fills. Noise in a few bins has a level that the record hardly shows.
+
+
+def colour_under(template: Array, error: Array, weights: Array) -> Colour:
+    """By a short autoregression of the residual."""
+    template, error, weights = jax.lax.stop_gradient((template, error, weights))
+    reflections, gains = burg(scaled(jnp.sqrt(weights), error), weights > 0, _COLOUR_LAGS)
+    earned = jnp.cumsum(jnp.append(0, gains.at[0].add(-_COLOUR_LOG_ODDS)))
+    reflections = jnp.where(np.arange(_COLOUR_LAGS) < jnp.argmax(earned), reflections, 0)
+    predictor = jnp.append(1, -Lattice(reflections, jnp.ones(())).coefficients())
+
+    size = fft_size(len(error))
+    density = 1 / (power_spectrum(predictor, size) + 1e-12)
+    spectrum = power_spectrum(scaled(weights, template), size)
+    density /= jnp.mean(density)
+    factor = jnp.where(
+        jnp.argmax(earned) > 0, jnp.fmax(spectrum @ density / jnp.sum(spectrum), 1), 1
+    )
+    bins = jnp.fmax(len(error) / jnp.mean(density**2), _FEWEST_BINS)
+    return Colour(factor.astype(weights.dtype), bins.astype(weights.dtype))
+
+
+def log_ratio_in_colour(base: Baseband, colour: Colour, real: bool) -> Array:
+    """`local_log_ratio`, or less if the noise under the fit is louder than the rest."""
+    samples = samples_in(base, real)
+    height = samples * jnp.expm1(base.log_ratio / samples) / colour.factor
+    bins = jnp.minimum(samples, colour.bins / (2 if real else 1))
+    against_colour = bins * jnp.log1p(height / bins)
+    local = local_log_ratio(base)
+    return jnp.where(colour.factor > 1, jnp.minimum(local, against_colour), local)
