@@ -195,7 +195,15 @@ def _go_on(
 
 
 def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = None) -> Found:
-    """The mixture of at most `slots` components with the best score that the moves can reach."""
+    """`best_mixture`, with the verdict on each component."""
+    return reviewed(scene, *best_mixture(scene, slots, proposals, given))
+
+
+def best_mixture(
+    scene: Scene, slots: int, proposals: Proposals, given: Seed | None
+) -> tuple[Mixture, Array]:
+    """The mixture of at most `slots` components with the best score that the moves can reach, and
+    whether an exchange between two of them scored nearly as well."""
     agenda = Agenda.of(slots, proposals)
 
     def step(state: _Search) -> _Search:
@@ -208,10 +216,10 @@ def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = 
     mixture = _either(end.is_astray, end.champion, end.mixture)
     exchanges = np.isin(agenda.kind, (EXCHANGE, EXCHANGE_FREE))
     near_ties = end.near_ties & exchanges & agenda.applies_to(scene, mixture)
-    return _reviewed(scene, mixture, jnp.any(near_ties))
+    return mixture, jnp.any(near_ties)
 
 
-def _reviewed(scene: Scene, mixture: Mixture, is_ambiguous: Array) -> Found:
+def reviewed(scene: Scene, mixture: Mixture, is_ambiguous: Array) -> Found:
     """The mixture, with the verdict on each component."""
     noise, slots = mixture.background, len(mixture.components.energy)
 

@@ -37,7 +37,7 @@ from ..mixture.model import Component, Mixture, Scene
 from ..mixture.proposals import AFTER_SEARCHES, Seed
 from ..mixture.refit import Effort, differentiable, refit
 from ..mixture.score import COMPONENT_PENALTY, noise_model, scored
-from ..mixture.search import for_each, search
+from ..mixture.search import best_mixture, for_each, reviewed
 from ..records import Records
 from ..status import Status, either, first_fault
 from ..verdict.detection import FALSE_ALARM, slow_bonus, stands_out
@@ -84,21 +84,40 @@ def fit_strongest(
     spare = [(0, 0), (0, MAX_ORDER - int(order))]
     padded = (np if is_direct() else jnp).pad(searched, spare)
 
+    searching, judging = (order, band, whitens), (band, whitens, slow_prior, false_alarm)
+
+    # Three programs, so that each compiles beside the one before it.
     def judged(outcomes: _Outcome) -> Fit:
-        settings = (band, whitens, slow_prior, false_alarm)
-        return for_each(_judged, (records, outcomes, plain), settings)
+        return for_each(_judged, (records, outcomes, plain), judging)
 
-    return judged(for_each(_searched, (records, padded), (order, band, whitens), then=judged))
+    def held(mixtures: Mixture) -> _Outcome:
+        return for_each(_outcome, (records, padded, mixtures), searching, then=judged)
+
+    return judged(held(for_each(_searched, (records, padded), searching, then=held)))
 
 
-def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens: bool) -> _Outcome:
+def _scene_and_phase(
+    record: Records, coeffs: Array, order: Array, band: Array, whitens: bool
+) -> tuple[Scene, Array]:
     record, coeffs, band = jax.lax.stop_gradient((record, coeffs, band))
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 1)
-    phase = phase_of(reduce_coeffs(jnp.nan_to_num(coeffs)), jnp.arange(scene.size, dtype=float))
-    seed = Seed(phase, scene.span, 2 * scene.span.length)
-    review = search(scene, _SLOTS, AFTER_SEARCHES, seed)
+    n = jnp.arange(scene.size, dtype=float)
+    return scene, phase_of(reduce_coeffs(jnp.nan_to_num(coeffs)), n)
 
-    found, parts = review.mixture, review.mixture.components
+
+def _searched(record: Records, coeffs: Array, order: Array, band: Array, whitens: bool) -> Mixture:
+    scene, phase = _scene_and_phase(record, coeffs, order, band, whitens)
+    seed = Seed(phase, scene.span, 2 * scene.span.length)
+    return best_mixture(scene, _SLOTS, AFTER_SEARCHES, seed)[0]
+
+
+def _outcome(
+    record: Records, coeffs: Array, found: Mixture, order: Array, band: Array, whitens: bool
+) -> _Outcome:
+    scene, phase = _scene_and_phase(record, coeffs, order, band, whitens)
+    review = reviewed(scene, found, jnp.array(False))
+
+    parts = found.components
     is_chirp = parts.present & ~review.is_narrow & ~review.is_burst
     is_chirp &= parts.extent.length >= SHORTEST
     is_pedestal = parts.present & _is_flat(scene, parts) & scene.offsets
