@@ -33,6 +33,7 @@ validation:
 nav:
   - Home: index.md
   - Start: [choosing.md, conventions.md, files.md]
+  - Your own model: own-models.md
   - Chirps: [chirps.md, recorded.md, components.md, captures.md, lines.md, impulsive-noise.md, arrays.md]
   - Phase: [phase-tracking.md, images.md]
   - At scale: [sweeps.md, gradients.md]
@@ -45,4 +46,5 @@ nav:
       - notebooks/5-learning.ipynb
       - notebooks/6-components.ipynb
       - notebooks/7-long-capture.ipynb
+      - notebooks/8-own-model.ipynb
   - Reference: [api.md, code.md, CHANGELOG.md]

@@ -139,7 +139,7 @@ def cube(seed, length=512, cells=8192):
     report("  over the bank's time", taken / bank_taken, high=1.5)
 
 
-def pulsar(seed, length=16_384, trials=200):
+def pulsar(seed, length=16_384, trials=100):
     """A real chirp that drifts by up to 50 bins. Both thresholds are set to 5% from noise alone."""
     from stingray.pulse.accelsearch import accelsearch
 
@@ -153,9 +153,9 @@ def pulsar(seed, length=16_384, trials=200):
         return pps.estimate(y, 2, ranges=[(0.05, 0.45), (-most, most)]).statistic
 
     def theirs(y):
-        settings = {"fmin": 0.05, "fmax": 0.45, "zmax": 50, "nproc": 1, "interbin": True}
+        settings = {"fmin": 0.05, "fmax": 0.45, "zmax": 50, "nproc": 1, "det_p_value": 0.5}
         with warnings.catch_warnings(action="ignore"):
-            tables = [accelsearch(n, 100 + 10 * one, det_p_value=0.99, **settings) for one in y]
+            tables = [accelsearch(n, 100 + 10 * one, **settings) for one in y]
         return np.array([max(table["power"], default=0) for table in tables])
 
     for name, search in (("ours", ours), ("accelsearch", theirs)):

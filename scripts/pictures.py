@@ -3,6 +3,7 @@
 python scripts/pictures.py [NAME ...]
 """
 
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -76,6 +77,13 @@ def image():
     return pps.plot_image(z, pps.track_image(z))
 
 
+def own_model():
+    page = (FOLDER.parent / "own-models.md").read_text("utf-8")
+    names = {"__name__": "page"}
+    exec(re.search(r"```python\n(.*?)pps.run_study", page, re.S)[1], names)
+    return pps.run_study(names["study"], progress=False).figure()
+
+
 def save_small(source, target):
     picture = Image.open(source).convert("RGB")
     picture.thumbnail((1500, 1500), Image.Resampling.LANCZOS)
@@ -86,6 +94,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
     verbs = {draw.__name__: draw for draw in (estimate, decompose, find, line, track, image)}
+    verbs["own-model"] = own_model
     for name in sys.argv[1:] or [*verbs, *STUDIES]:
         if name in verbs:
             verbs[name]().savefig(FOLDER / f"{name}.png", dpi=80)
