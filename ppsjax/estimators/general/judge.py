@@ -1,28 +1,27 @@
-"""The verdict's three questions, put to the fit of any model."""
+"""The verdict on the fit of any model: is there a signal, does the model describe it, and is any
+other answer nearly as likely?"""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...engines.linalg import finite_inverse, gram
-from ...models.noise import AbstractNoise, GaussianNoise
-from ...models.numerics import abs2, channels, inner, scaled, turned_back
+from ...models.noise import AbstractNoise
+from ...models.numerics import abs2, channels, scaled, turned_back
 from ...models.sums import total, totals
 from ...runtime.tracing import frozen
 from ..records import Records
 from ..status import Status, first_fault
 from ..verdict.baseband import Baseband, baseband, samples_in
 from ..verdict.competitors import TWIN_RISK, has_competitor
-from ..verdict.covariance import departures, extra_scatter
 from ..verdict.detection import FALSE_ALARM, stands_out
 from ..verdict.lock import incoherence
 from ..verdict.residuals import colour_under, log_ratio_in_colour
 from .climb import Summit
 from .cover import Cover
+from .errors import covariance_of_fit, noise_in
 from .family import Family, Point
 from .local import as_recorded
 from .plan import Plan
@@ -33,14 +32,14 @@ _FAINTEST = 1e-12  # Of the waveform's power: samples below this say nothing of 
 
 
 class Verdict(NamedTuple):
-    """In the units of the scaled record."""
+    """In the units of `Records.samples`, which are divided by `Records.scale`."""
 
     covariance: Float[Array, "unknowns+2 unknowns+2"]  # Of the point, and of the gain's two parts.
     noise: AbstractNoise
     log_likelihood: Array
-    statistic: Array
-    misfit: Array
-    code: Array
+    statistic: Array  # The log of the likelihood ratio against noise alone.
+    misfit: Array  # The factor by which the bound was widened.
+    code: Array  # The status.
     base: Baseband | None  # None if the record was dismissed at a glance.
     error: Array  # The residual.
 
@@ -48,12 +47,6 @@ class Verdict(NamedTuple):
         """Of quantities with these slopes in the point and the gain."""
         exists = jnp.all(jnp.isfinite(self.covariance))
         return jnp.where(exists, slopes @ jnp.where(exists, self.covariance, 0) @ slopes.T, jnp.inf)
-
-
-class _Noise(NamedTuple):
-    model: AbstractNoise
-    trust: Array  # The weights, with outlying samples put down.
-    variance: Array  # Of one real part of a sample of unit weight, as it bears on the fit.
 
 
 def _levelled(family: Family, y: Array, wave: Array, weights: Array) -> Baseband:
@@ -65,70 +58,10 @@ def _levelled(family: Family, y: Array, wave: Array, weights: Array) -> Baseband
     base = baseband(scaled(inverse, y), scaled(inverse, wave), weights)
     if jnp.iscomplexobj(y) or not family.is_real:
         return base
-    # With no quadrature, the one residual stands for both parts.
+    # A real model has no quadrature. The tests expect a complex residual, so both parts get half.
     left = (base.samples.real - base.amplitude) / 2
     samples = jax.lax.complex(base.amplitude + left, left)
     return base._replace(samples=samples, variance=base.variance / 2)
-
-
-def _noise_in(record: Records, error: Array, unknowns: int) -> _Noise:
-    weights, parts = record.weights, 1 if record.real else 2
-    mass, square, count, scatter = totals(
-        weights, weights**2, jnp.sign(weights), weights**2 * abs2(error)
-    )
-    noise = record.noise.fit(error, weights)
-    if not record.gaussian:
-        variance = square / mass / noise.information(record.real)
-        return _Noise(noise, weights * noise.precision(error), variance)
-    if record.noise.known:
-        return _Noise(noise, weights, noise.power * square / mass / parts)
-    correction = count / jnp.maximum(count - unknowns / parts, 0.5)  # For what the fit absorbed.
-    variance = jnp.maximum(scatter / mass, jnp.finfo(mass.dtype).eps ** 2) * correction / parts
-    return _Noise(GaussianNoise(noise.power * correction), weights, variance)
-
-
-def _covariance(
-    record: Records,
-    family: Family,
-    rows: Array,
-    gain: Array,
-    noise: _Noise,
-    base: Baseband,
-    colour: Array,
-) -> tuple[Array, Array, Array]:
-    """The covariance, whether it exists, and the misfit. The bound is widened where the residual is
-    louder than white noise: slowly across the signal, slowly along it, or in some samples."""
-    y, weights, wave = record.samples, record.weights, gain * rows[0]
-    is_signed = record.real and family.is_real  # Its gain has no imaginary part.
-    slopes = jnp.vstack([gain * rows[1:], rows[0], 1j * rows[0]])
-    design = jnp.hstack(channels(as_recorded(slopes, y))).T
-    parts = len(design) // len(y)
-
-    usual = base.variance
-    if record.gaussian and record.noise.known:
-        usual *= noise.variance * parts / _noise_in_residual(record, wave)
-    found = departures(base, usual, family.unknowns + 1)
-    misfit = jnp.maximum(found.misfit, colour)
-    trust = weights * found.envelope**2 / noise.variance
-    information = gram(design, jnp.tile(trust, parts))
-    bound, exists = finite_inverse(information + np.diag(np.arange(len(slopes))[::-1] < is_signed))
-
-    influence = design @ bound  # Of each sample's score on each unknown.
-    precision = weights / noise.variance if record.gaussian else noise.trust * parts
-    scores = jnp.concatenate(channels(scaled(precision, y - as_recorded(wave, y))))
-    uneven = extra_scatter(influence, *jax.lax.stop_gradient((jnp.tile(trust, parts), scores**2)))
-
-    along = inner(wave, slopes) * jax.lax.rsqrt(abs2(wave) + jnp.finfo(trust.dtype).tiny)
-    share = 0.5 if record.real and not family.is_real else 1.0
-    rippled = jnp.maximum(found.ripple - misfit, 0) * gram(along.T @ bound, share * trust)
-    covariance = misfit * bound + uneven + rippled
-    return (covariance + covariance.T) / 2, exists, misfit
-
-
-def _noise_in_residual(record: Records, wave: Array) -> Array:
-    error = record.samples - as_recorded(wave, record.samples)
-    scatter, mass = totals(record.weights**2 * abs2(error), record.weights)
-    return scatter / mass + jnp.finfo(mass.dtype).eps ** 2
 
 
 def _is_detected(
@@ -161,7 +94,7 @@ def dismissed(
     )
     base = _levelled(family, y, gain * wave, weights)
     error = record.samples - as_recorded(gain * wave, y)
-    noise = _noise_in(record, error, family.unknowns + 2).model
+    noise = noise_in(record, error, family.unknowns + 2).model
     verdict = Verdict(
         covariance=jnp.full((family.unknowns + 2,) * 2, jnp.inf),
         noise=noise,
@@ -172,7 +105,8 @@ def dismissed(
         base=None,
         error=error,
     )
-    # The peak's power is at most this much higher, and all of that comes out of the residual.
+    # The nearest template keeps the share `assured` of a peak's power, so the peak explains at most
+    # this share of the record. If that is most of it, the bound is too loose to dismiss anything.
     samples = samples_in(base, record.real)
     explained = -jnp.expm1(-base.log_ratio / samples) / (plan.assured or 1)
     highest = -samples * jnp.log1p(-jnp.minimum(explained, 0.99))
@@ -194,13 +128,14 @@ def judge(
     rows = family.wave_and_slopes(top.point)
     wave = top.gain * rows[0]
     error = y - as_recorded(wave, y)
-    noise = _noise_in(record, error, family.unknowns + 2)
+    noise = noise_in(record, error, family.unknowns + 2)
     base = _levelled(family, y, wave, noise.trust)
     colour = colour_under(wave, error, noise.trust)
-    covariance, exists, misfit = _covariance(
+    covariance, exists, misfit = covariance_of_fit(
         record, family, rows, top.gain, noise, base, colour.factor
     )
 
+    # Impulses are clipped for detection, so that one of them cannot pass for a signal.
     heard = base if record.gaussian else _levelled(family, limited(record), wave, weights)
     statistic = log_ratio_in_colour(heard, colour, record.real)
 
