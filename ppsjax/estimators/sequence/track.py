@@ -1,5 +1,6 @@
 """The entry point for phase sequences."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -96,7 +97,7 @@ def track_phase(
     return call_staged(_track, varying.spread(z.shape), (common, method), z.shape[:-1], method.cost)
 
 
-@compiled
+@functools.partial(compiled, effort="full")  # It is one small program, so this costs little.
 def _track(varying: _Given, shared: tuple[_Given, AbstractTracker]) -> Track:
     common, method = shared
     given = eqx.combine(varying, common).spread(varying.z.shape)
