@@ -20,11 +20,11 @@ from ..arguments import as_band, as_parameters, as_samples, require_broadcast
 from ..calling import call_on_records, padded
 from ..limits import require_length
 from ..records import Inputs, Records, prepare
-from .model import Scene
+from .model import Mixture, Scene
 from .proposals import BLIND, NEAR_A_GUESS, Seed
 from .refit import differentiable
 from .result import Parts, as_parts
-from .search import SEARCH_GROWTH, Found, for_each, search
+from .search import SEARCH_GROWTH, best_mixture, for_each, reviewed
 
 MOST_COMPONENTS = 16
 _SHORTEST = 32  # Samples. The spectrogram's shortest window is a quarter of this.
@@ -103,8 +103,8 @@ def _trimmed(parts: Parts, length: int) -> Parts:
 def _decompose(inputs: Inputs, request: _Request) -> Parts:
     """A flat batch, by two programs that compile side by side."""
 
-    def described(found: Found) -> Parts:
-        return for_each(_described, (inputs, found), (request,))
+    def described(best: tuple[Mixture, Array]) -> Parts:
+        return for_each(_described, (inputs, best), (request,))
 
     return described(for_each(_searched, (inputs,), (request,), then=described))
 
@@ -117,13 +117,15 @@ def _scene(inputs: Inputs, request: _Request) -> tuple[Records, Scene]:
     return record, Scene.of(record, request.band, degrees, request.whitens, offsets)
 
 
-def _searched(inputs: Inputs, request: _Request) -> Found:
+def _searched(inputs: Inputs, request: _Request) -> tuple[Mixture, Array]:
     """It looks for one more than was asked, so that the strongest are kept and the user is told."""
-    return search(jax.lax.stop_gradient(_scene(inputs, request)[1]), request.components + 1, BLIND)
+    scene = jax.lax.stop_gradient(_scene(inputs, request)[1])
+    return best_mixture(scene, request.components + 1, BLIND, None)
 
 
-def _described(inputs: Inputs, found: Found, request: _Request) -> Parts:
+def _described(inputs: Inputs, best: tuple[Mixture, Array], request: _Request) -> Parts:
     record, scene = _scene(inputs, request)
+    found = reviewed(jax.lax.stop_gradient(scene), *best)
     found = found._replace(mixture=differentiable(scene, found.mixture))
     return as_parts(record, scene, found, request.components, request.order)
 
@@ -135,4 +137,5 @@ def decompose_near(y: Array, guess: Seed, degrees: Array, order: int | None) -> 
     record = prepare(y, GaussianNoise(), None, None, least=_SHORTEST // 2)
     scene = Scene.of(record, band_or_all(None), degrees, whitens=False, offsets=False)
     scene = dataclasses.replace(scene, least_noise=_RINGING)
-    return as_parts(record, scene, search(scene, 1, NEAR_A_GUESS, guess), 1, order)
+    found = reviewed(scene, *best_mixture(scene, 1, NEAR_A_GUESS, guess))
+    return as_parts(record, scene, found, 1, order)

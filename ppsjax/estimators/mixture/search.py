@@ -194,11 +194,6 @@ def _go_on(
     )
 
 
-def search(scene: Scene, slots: int, proposals: Proposals, given: Seed | None = None) -> Found:
-    """`best_mixture`, with the verdict on each component."""
-    return reviewed(scene, *best_mixture(scene, slots, proposals, given))
-
-
 def best_mixture(
     scene: Scene, slots: int, proposals: Proposals, given: Seed | None
 ) -> tuple[Mixture, Array]:
