@@ -51,8 +51,12 @@ def regroup(tree: Tree, axes: int, shape: tuple[int, ...]) -> Tree:
 def width_for(batch: PyTree, most: int, growth: float = GROWTH) -> int:
     """The records in a piece: the `most` that suit a CPU, or as many as an accelerator has room
     for, if the work takes `growth` times the memory of the batch's largest array."""
-    sizes = (math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(batch))
-    return records_at_a_time(most, growth * max(sizes))
+    return records_at_a_time(most, growth * bytes_each(batch))
+
+
+def bytes_each(batch: PyTree) -> int:
+    """One record's part of the batch's largest array."""
+    return max(math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(batch))
 
 
 def in_pieces(

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...models.numerics import abs2
-from ...runtime.batching import choose, each, take
+from ...runtime.batching import bytes_each, choose, each, take
 from ...runtime.compiling import compiled
 from . import moves
 from .baseband import measure
@@ -232,5 +232,7 @@ def reviewed(scene: Scene, mixture: Mixture, is_ambiguous: Array) -> Found:
 
 @functools.partial(compiled, effort="least")
 def for_each(function: Callable[..., Result], batch: tuple, shared: tuple) -> Result:
-    """`function(*record, *shared)` as one stage. A CPU takes one record at a time."""
-    return each(lambda *record: function(*record, *shared), *batch, most=1, growth=SEARCH_GROWTH)
+    """`function(*record, *shared)` as one stage. A CPU takes one record at a time. The first of the
+    `batch` holds the samples, and sizes a card's pieces however large the others are."""
+    growth = SEARCH_GROWTH * bytes_each(batch[0]) / bytes_each(batch)
+    return each(lambda *record: function(*record, *shared), *batch, most=1, growth=growth)
