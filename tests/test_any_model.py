@@ -121,14 +121,23 @@ def test_fields_that_do_the_gains_work_are_fitted_with_their_bounds():
         assert np.median(found.std[name]) == pytest.approx(least, rel=0.02)
 
 
-def test_a_real_model_with_a_free_phase_takes_the_positive_gain():
+@pytest.mark.parametrize("edge", [np.pi, 3.05])
+def test_a_real_model_with_a_free_phase_takes_the_positive_gain(edge):
     rng = np.random.default_rng(7)
     phases = rng.uniform(-3, 3, 50)
     y = 2 * np.exp(-0.02 * TIMES) * np.cos(0.4 * np.pi * TIMES + phases[:, None])
-    ranges = {"frequency": (0.05, 0.45), "decay": (0, 0.05), "phase": (-np.pi, np.pi)}
+    ranges = {"frequency": (0.05, 0.45), "decay": (0, 0.05), "phase": (-edge, edge)}
     found = pps.fit_model(y + 0.02 * rng.normal(size=y.shape), Ring(), ranges)
     assert np.mean(found.ok) > 0.95 and np.allclose(found.gain, 2, atol=0.05)
     assert np.allclose(found.signal.phase, phases, atol=0.03)
+
+
+def test_a_complex_gain_cannot_tell_a_real_models_phase_from_its_opposite():
+    rng = np.random.default_rng(7)
+    y = np.exp(-0.02 * TIMES) * np.cos(0.4 * np.pi * TIMES + rng.uniform(-3, 3, (50, 1)))
+    ranges = {"frequency": (0.05, 0.45), "decay": (0, 0.05), "phase": (-np.pi, np.pi)}
+    found = pps.fit_model(1j * y + 0.02 * white(rng, *y.shape), Ring(), ranges)
+    assert found.status.name == ["LIKELY_TWIN"] * 50
 
 
 @pytest.mark.heavy

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...engines.linalg import invert
 from ...models.numerics import TAU
-from .family import Family, spread_points
+from .family import Family, Point, spread_points
 from .survey import SHARES, Survey
 
 _LOSS = 0.3  # Of a signal's power, at the edge of a template's cell.
@@ -46,6 +46,7 @@ class Cover(NamedTuple):
     signals: Float[Array, ""]  # How many are distinct, over the whole record.
     has_edges: Bool[Array, " unknowns"]
     wraps: Bool[Array, " unknowns"]
+    half_turn: Point  # See `Survey`.
     peaks: Float[Array, " 2"]  # The log of the likelihood's peaks in noise: see `log_peaks`.
 
     def points(self, numbers: Array, shift: int | None) -> Float[Array, "... unknowns"]:
@@ -137,5 +138,6 @@ def cover(family: Family, survey: Survey, shift: int | None, is_even: bool) -> C
         signals=jnp.exp(log_peaks(1.0)),
         has_edges=~survey.is_periodic,
         wraps=survey.is_periodic,
+        half_turn=survey.half_turn,
         peaks=jnp.stack([log_peaks(_HEIGHT), log_peaks(math.e * _HEIGHT) - log_peaks(_HEIGHT)]),
     )

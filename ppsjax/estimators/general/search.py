@@ -83,4 +83,22 @@ def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -
         peaks = followed(points, slice(*plan.half_window), step, halfway + 1)
         _, best = jax.lax.top_k(jnp.nan_to_num(peaks.explained).astype(jnp.float32), plan.finalists)
         points, step = peaks.points[best], halfway
-    return followed(points, slice(None), step, growing + _LAST_STEPS + 1)
+    peaks = followed(points, slice(None), step, growing + _LAST_STEPS + 1)
+    return _with_mirrors(cover, peaks) if family.is_real else peaks
+
+
+def _with_mirrors(cover: Cover, peaks: Peaks) -> Peaks:
+    """A real model with a free phase has each peak twice, with opposite gains, and the survivors
+    may all be on one of the two. A peak with no mirror within the ranges is repeated."""
+
+    def is_within(points: Array) -> Array:
+        return jnp.all((points >= 0) & (points <= 1), axis=-1)
+
+    above, below = (wrapped(cover, peaks.points + sign * cover.half_turn) for sign in (1, -1))
+    moved = jnp.where(is_within(above)[:, None], above, below)
+    exists = is_within(moved) & jnp.any(cover.half_turn > 0)
+    mirrors = peaks._replace(
+        points=jnp.where(exists[:, None], moved, peaks.points),
+        gains=jnp.where(exists, -peaks.gains, peaks.gains),
+    )
+    return jax.tree.map(lambda *both: jnp.concatenate(both), peaks, mirrors)

@@ -19,6 +19,8 @@ SHARES = 2 ** -np.linspace(0, 3, 13)
 _MOST_TIMES = 2048  # The information is a smooth average, so a long record is sampled.
 _MOST_CORNERS = 64
 _TRIED_FOR_A_PERIOD = 4  # Probes.
+_MOVES, _ZOOMS = 32, 4  # Of the scan for a half turn.
+_CANCELLED = 1e-6  # Of the energy: what the scan's last step can leave.
 
 
 class Survey(NamedTuple):
@@ -30,6 +32,7 @@ class Survey(NamedTuple):
     metrics: Float[Array, "probes windows unknowns+1 unknowns+1"]
     gain_slopes: Complex[Array, "probes unknowns"]  # What of each slope the log gain could take.
     is_periodic: Bool[Array, " unknowns"]  # Both ends of the range give the same signal.
+    half_turn: Point  # The move that negates a real waveform, or zeros if none does.
     broken: Point  # A point at which the waveform is not finite, or else NaN.
 
 
@@ -60,13 +63,16 @@ def survey(family: Family) -> Survey:
     held, metrics, gain_slopes = jax.tree.map(
         jnp.nan_to_num, jax.lax.map(measure, probes, batch_size=8)
     )
+    tried = probes[PROBES // 7 :: PROBES // _TRIED_FOR_A_PERIOD]
+    is_periodic = _is_periodic(sampled, tried)
     return Survey(
         probes=probes,
         reach=jnp.interp(np.arange(len(times)), _sampled(len(times)), reach),
         held=held,
         metrics=metrics,
         gain_slopes=gain_slopes,
-        is_periodic=_is_periodic(sampled, probes[PROBES // 7 :: PROBES // _TRIED_FOR_A_PERIOD]),
+        is_periodic=is_periodic,
+        half_turn=_half_turn(sampled, tried, is_periodic),
         broken=_broken(sampled, probes, power),
     )
 
@@ -91,6 +97,32 @@ def _is_periodic(family: Family, probes: Array) -> Array:
     for_each_unknown = jax.vmap(of, (None, 0))
     moves = jnp.eye(family.unknowns, dtype=bool)
     return jnp.all(jax.vmap(for_each_unknown, (0, None))(probes, moves), axis=0)
+
+
+def _half_turn(family: Family, probes: Array, is_periodic: Array) -> Point:
+    """Each unknown is tried alone, and the periodic ones together, as the phases of a sum are."""
+    if not family.is_real:
+        return jnp.zeros(family.unknowns)
+
+    def along(direction: Array) -> tuple[Point, Array]:
+        def left(distance: Array) -> Array:
+            """The share of the energy that the moved waveform fails to cancel."""
+            ends = jnp.where(direction, jnp.stack([0, distance])[:, None, None], probes)
+            before, after = jax.vmap(jax.vmap(family.wave))(ends).real
+            return jnp.sum((before + after) ** 2) / jnp.sum(before**2)
+
+        def zoom(middle: Array, width: Array) -> tuple[Array, Array]:
+            distances = jnp.clip(middle + width * np.linspace(-0.5, 0.5, _MOVES + 1), 0, 1)
+            shares = jnp.nan_to_num(jax.lax.map(left, distances), nan=1)
+            return distances[jnp.argmin(shares)], shares.min()
+
+        widths = jnp.asarray((2 / _MOVES) ** np.arange(_ZOOMS))
+        distance, shares = jax.lax.scan(zoom, widths[0] / 2, widths)
+        return direction * distance, shares[-1]
+
+    directions = jnp.vstack([jnp.eye(family.unknowns, dtype=bool), is_periodic])
+    moves, shares = jax.lax.map(along, directions)
+    return jnp.where(shares.min() < _CANCELLED, moves[jnp.argmin(shares)], 0)
 
 
 def _broken(family: Family, probes: Array, power: Array) -> Point:
