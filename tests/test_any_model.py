@@ -144,11 +144,15 @@ def test_a_complex_gain_cannot_tell_a_real_models_phase_from_its_opposite():
 def test_an_impulsive_model_gains_what_its_bound_promises():
     clean, noise, truth = drawn(8, 3)
     y = clean + noise * np.where(np.random.default_rng(8).random(noise.shape) < 0.1, 30, 1)
+
+    class Unstretched(Bent):
+        unknowns = tuple(BENT)
+
+    bound = pps.crb(Unstretched(), pps.ImpulsiveNoise(0.1, 0.5, 450.0), N, unknown_gain=True)
     for model in (pps.ImpulsiveNoise(), pps.ImpulsiveNoise(0.1, 1.0, 900.0)):
         found = pps.fit_model(y, Bent(), BENT, noise=model)
-        bound = pps.crb(Bent(), pps.ImpulsiveNoise(0.1, 0.5, 450.0), N, unknown_gain=True)
         assert np.mean(found.ok) > 0.9 and np.std(scores(found, truth)) < 1.15
-        assert np.median(found.std["first"]) < 2 * np.sqrt(bound.first)
+        assert np.median(found.std["first"]) == pytest.approx(np.sqrt(bound.first), rel=0.15)
 
 
 @pytest.mark.heavy

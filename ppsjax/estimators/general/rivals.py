@@ -51,7 +51,12 @@ def rival_of(
     log_odds = log_odds_of(peaks, record, family, misfit)
     others = jnp.where(are_apart(peaks.points - top.point), log_odds - log_odds.max(), -jnp.inf)
     likeliest = peaks.points[jnp.argmax(others)]
-    has_a_third = jnp.any(jnp.isfinite(others) & are_apart(peaks.points - likeliest))
+
+    # A peak and its mirror count as one.
+    is_mirrored = jnp.any(cover.half_turn > 0) & ((peaks.gains * top.gain.conj()).real < 0)
+    distinct = jnp.where(is_mirrored, -jnp.inf, others)
+    second = peaks.points[jnp.argmax(distinct)]
+    has_a_third = jnp.any(jnp.isfinite(distinct) & are_apart(peaks.points - second))
     is_crowded = has_a_third & (peaks.explained.min() > _RANKED * peaks.explained.max())
 
     overlaps, _ = products(jax.vmap(family.wave)(jnp.stack([top.point, likeliest])), record.weights)
