@@ -173,7 +173,8 @@ def faint(seed, length=65_536, trials=16):
     y = 10 ** (-28 / 20) * turn(truth @ powers, np) + white(rng, trials, length)
     fit, taken = timed(lambda: pps.estimate(y, 3, ranges=np.outer(reach / scales, [-1, 1])))
     is_right = np.ptp((np.asarray(fit.coeffs)[:, 1:] * scales - truth) @ powers, axis=1) < 1
-    _, transform = timed(lambda: fft.fft(y.astype("c8"), 2 * length))
+    # One timing of so short a call is often doubled by the first use of its memory.
+    transform = min(timed(lambda: fft.fft(y.astype("c8"), 2 * length))[1] for _ in range(9))
     report("right and ok", np.mean(is_right & np.asarray(fit.ok)), 7 / 8)
     report("seconds a record", taken / trials)
     report("times as fast as the exhaustive bank's FFTs", 25_600 * transform / taken, 20)

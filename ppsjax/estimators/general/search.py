@@ -57,7 +57,8 @@ def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -
     cover = plan.cover
     growing = jnp.ceil(-jnp.log(cover.share) / math.log(_GROWTH)).astype(jnp.int32)
 
-    def followed(points: Array, samples: slice, first: Array, stop: Array) -> Peaks:
+    def followed(points: Array, samples: slice, first: Array, stop: Array) -> tuple[Array, Peaks]:
+        """The points that the next step would try, and the last that were tried."""
         part, reach = family.at(samples), cover.reach[samples]
 
         def step(number: Array, state: tuple[Point, Peaks]) -> tuple[Point, Peaks]:
@@ -68,9 +69,9 @@ def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -
             ahead = wrapped(cover, stepped(local, point, cover.has_edges, damping))
             return ahead, Peaks(point, local.gain, local.explained)
 
-        def follow(point: Point) -> Peaks:
+        def follow(point: Point) -> tuple[Point, Peaks]:
             nothing = Peaks(point, jnp.zeros((), complex), jnp.zeros(()))
-            return jax.lax.fori_loop(first, stop, step, (point, nothing))[1]
+            return jax.lax.fori_loop(first, stop, step, (point, nothing))
 
         size = len(reach) * (family.unknowns + 3) * _BYTES
         at_a_time = power_of_two(records_at_a_time(_PIECE_SAMPLES // len(reach), size))
@@ -80,10 +81,10 @@ def grown(family: Family, plan: Plan, y: Array, weights: Array, points: Array) -
     step = jnp.int32(0)
     if len(points) > plan.finalists:
         halfway = growing // 2
-        peaks = followed(points, slice(*plan.half_window), step, halfway + 1)
+        points, peaks = followed(points, slice(*plan.half_window), step, halfway + 1)
         _, best = jax.lax.top_k(jnp.nan_to_num(peaks.explained).astype(jnp.float32), plan.finalists)
-        points, step = peaks.points[best], halfway
-    peaks = followed(points, slice(None), step, growing + _LAST_STEPS + 1)
+        points, step = points[best], halfway + 1
+    _, peaks = followed(points, slice(None), step, growing + _LAST_STEPS + 1)
     return _with_mirrors(cover, peaks) if family.is_real else peaks
 
 
