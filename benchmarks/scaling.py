@@ -129,7 +129,19 @@ def command_line(seed):
         report("ppsjax sweep quickstart: seconds", wall("sweep", "quickstart"), high=120)
 
 
+def direct(seed):
+    """A direct call beside the same call in a plain `jax.jit`, for few records and for many."""
+    for name in ("Viterbi", "PLL", "PhaseSmoother", "LSUEKF", "HAF", "PUKF", "default"):
+        for trials in (64, 4096):
+            function, y = case(name, trials, seed)
+            program = build(function, y)
+            ours, jitted = seconds(program._replace(compiled=function), program, repeats=15)
+            what = f"{name}, {trials} records: {ours / trials * 1e6:.3g} µs each, over jit's time"
+            report(what, ours / jitted, high=1)
+
+
 GROUPS = {
+    "direct": direct,
     "compiling": compiling,
     "waiting": waiting,
     "growth": growth,
