@@ -7,6 +7,7 @@ from .estimators.array.maximum_likelihood import ArrayMaximumLikelihood as Array
 from .estimators.array.result import ArrayFit as ArrayFit
 from .estimators.general.fit import fit_model as fit_model
 from .estimators.general.result import ModelFit as ModelFit
+from .estimators.general.ziv_zakai import ziv_zakai as ziv_zakai
 from .estimators.image.track import PhaseImage as PhaseImage
 from .estimators.image.track import track_image as track_image
 from .estimators.line.track import Line as Line
@@ -81,9 +82,11 @@ from .plot.fit import plot_fit as plot_fit
 from .plot.image import plot_image as plot_image
 from .plot.line import plot_line as plot_line
 from .plot.parts import plot_parts as plot_parts
+from .plot.rare import plot_rare_events as plot_rare_events
 from .plot.track import plot_track as plot_track
 from .runtime.cache import keep_compiled as keep_compiled
 from .sweep.floor import Floor as Floor
+from .sweep.rare.run import rare_events as rare_events
 from .sweep.results import Results as Results
 from .sweep.results import load_results as load_results
 from .sweep.runner import run_study as run_study

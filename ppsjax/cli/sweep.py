@@ -1,5 +1,6 @@
 """`ppsjax sweep`, `ppsjax plot` and `ppsjax replay`."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,8 @@ import ppsjax as pps
 
 from .common import cause, complain, option, plain_errors, start_jax, writer_for
 
+_RARE_TRIALS = 10**6  # A spec's own are meant for one point, and not for a whole curve.
+
 Spec = Annotated[
     str, typer.Argument(help="A bundled study's name, or a TOML file.", metavar="NAME|SPEC.toml")
 ]
@@ -17,7 +20,9 @@ Spec = Annotated[
 
 def sweep(
     study: Spec = "",
-    trials: Annotated[int | None, option("Trials at each point.", metavar="N")] = None,
+    trials: Annotated[
+        int | None, option("Trials at each point; with --rare, the most for a curve.", metavar="N")
+    ] = None,
     out: Annotated[
         Path | None, option("Folder for the results; results/NAME by default.", metavar="DIR")
     ] = None,
@@ -30,11 +35,21 @@ def sweep(
     ] = None,
     show: Annotated[bool, option("Print the spec, to copy and edit, and stop.", "--print")] = False,
     tolerance: Annotated[
-        float | None, option("Stop a point once its MSE is known to this share.", metavar="0.05")
+        float | None,
+        option("Stop once an MSE, or with --rare a rate, is known to this share.", metavar="0.05"),
     ] = None,
     thresholds: Annotated[
         bool, option("Only locate each method's threshold, to ±0.25 dB.", "--thresholds")
     ] = False,
+    rare: Annotated[
+        bool, option("Find outlier rates too small to count, and the true MSE.", "--rare")
+    ] = False,
+    event: Annotated[
+        str | None, option("With --rare: outlier, or wrong_ok.", metavar="NAME")
+    ] = None,
+    failures: Annotated[
+        int | None, option("With --rare: save so many failing records at each point.", metavar="N")
+    ] = None,
     float32: Annotated[bool, option("Draw and estimate in 32 bits.", "--float32")] = False,
 ) -> None:
     """Run a Monte Carlo study. Run it again to resume, or with more --trials to extend it.
@@ -57,21 +72,23 @@ def sweep(
             print(spec_text(study), end="")
             return
         start_jax()
-        given = {"trials": trials, "seed": seed, "tolerance": tolerance, "float32": float32 or None}
-        changes = {name: value for name, value in given.items() if value is not None}
-        loaded, folder = pps.load_study(study, **changes), out or Path("results") / Path(study).stem
+        if rare and thresholds:
+            raise ValueError("--rare and --thresholds are two different runs: choose one")
+        if (event or failures) and not rare:
+            raise ValueError("--event and --failures go with --rare")
+        given = {"trials": trials, "seed": seed, "float32": float32 or None}
+        loaded = pps.load_study(study, **_stated(given, tolerance=None if rare else tolerance))
+        folder = out or Path("results") / Path(study).stem
         try:
-            if thresholds:
-                rows = pps.locate_thresholds(loaded, folder, chunk=chunk, cluster=scheduler)
-                print_table(
-                    list(rows[0]), (["–" if v is None else v for v in r.values()] for r in rows)
-                )
-                hint = "; raise --trials to narrow them" * any(
-                    r["stopped"] == "trials" for r in rows
-                )
-                print(f"Wrote {folder / 'located.csv'}{hint}")
-                return
-            results = pps.run_study(loaded, folder, chunk=chunk, cluster=scheduler)
+            if rare:
+                ceiling = trials or max(loaded.trials, _RARE_TRIALS)
+                options = _stated({"event": event, "failures": failures}, tolerance=tolerance)
+                _rare(dataclasses.replace(loaded, trials=ceiling), folder, scheduler, options)
+            elif thresholds:
+                _thresholds(loaded, folder, chunk, scheduler)
+            else:
+                print_results(pps.run_study(loaded, folder, chunk=chunk, cluster=scheduler))
+                print(f"Wrote {folder / 'results.csv'} and {folder / 'results.png'}")
         except (KeyboardInterrupt, OSError) as error:
             interrupted = isinstance(error, KeyboardInterrupt)
             reason = "interrupted" if isinstance(error, KeyboardInterrupt) else cause(error)
@@ -80,8 +97,32 @@ def sweep(
                 f"{reason}. Finished chunks are kept in {folder}; the same command resumes.",
             )
             raise typer.Exit(130 if interrupted else 1) from None
-        print_results(results)
-        print(f"Wrote {folder / 'results.csv'} and {folder / 'results.png'}")
+
+
+def _stated(options: dict[str, Any], **more: Any) -> dict[str, Any]:
+    return {name: value for name, value in (options | more).items() if value is not None}
+
+
+def _thresholds(study: "pps.Study", folder: Path, chunk: int | None, scheduler: str | None) -> None:
+    from .tables import print_table
+
+    rows = pps.locate_thresholds(study, folder, chunk=chunk, cluster=scheduler)
+    print_table(list(rows[0]), (["–" if v is None else v for v in row.values()] for row in rows))
+    print(f"Wrote {folder / 'located.csv'}{_hint(rows)}")
+
+
+def _rare(study: "pps.Study", folder: Path, scheduler: str | None, options: dict[str, Any]) -> None:
+    from .tables import print_rates
+
+    rows = pps.rare_events(study, folder, cluster=scheduler, **options)
+    print_rates(rows, list(study.grid))
+    stem = folder / rows[0]["event"]
+    records = f", with failing records in {folder / 'failures'}" * ("failures" in rows[0])
+    print(f"Wrote {stem}.csv and {stem}.png{records}{_hint(rows)}")
+
+
+def _hint(rows: list[dict[str, Any]]) -> str:
+    return "; raise --trials to narrow them" * any(row["stopped"] == "trials" for row in rows)
 
 
 def plot(folder: Annotated[Path, typer.Argument(help="The folder of a finished sweep.")]) -> None:

@@ -133,7 +133,7 @@ def print_fits(reports: list[dict[str, Any]]) -> None:
 
 def print_results(results: Any) -> None:
     """A study's main figures and its thresholds."""
-    from ..sweep.statistics import trials_in
+    from ..sweep.statistics import IN_DOUBT, is_in_doubt, trials_in
 
     keys, rows = list(results.spec["grid"]), results.headline()
     labels = list(dict.fromkeys(row["method"] for row in rows))
@@ -142,6 +142,7 @@ def print_results(results: Any) -> None:
         cell = f"{row['mse_over_crb']:.3g} ({row['outliers']})"
         if row["published_mse_over_crb"] is not None:
             cell += f" [{row['published_mse_over_crb']:g}]"
+        cell += " ?" * is_in_doubt(row)
         cell += " *" * (row.get("stopped") == "trials")
         cells.setdefault((*(row[key] for key in keys), row["parameter"]), {})[row["method"]] = cell
     published = " [published MSE/CRB]" if results.spec.get("published") else ""
@@ -149,6 +150,8 @@ def print_results(results: Any) -> None:
     print_table(
         [*keys, "parameter", *labels], ([*at, *map(row.get, labels)] for at, row in cells.items())
     )
+    if any(map(is_in_doubt, rows)):
+        print(f"? {IN_DOUBT}; ppsjax sweep --rare finds their rate")
     if any(row.get("stopped") == "trials" for row in rows):
         print("* reached the most trials before the tolerance")
     if "detection_rate" in rows[0]:
@@ -163,4 +166,20 @@ def print_results(results: Any) -> None:
     print_table(
         list(thresholds[0]),
         (["none" if v is None else v for v in row.values()] for row in thresholds),
+    )
+
+
+def print_rates(rows: list[dict[str, Any]], keys: list[str]) -> None:
+    """The rows of `rare_events`, whose grid has these keys."""
+
+    def cells(row: dict[str, Any]) -> list[Any]:
+        rate = f"{row['rate']:.2g}" if row["rate"] else "–"
+        interval = f"{row['rate_low']:.2g} to {row['rate_high']:.2g}"
+        place = [row[key] for key in ("method", *keys)]
+        return [*place, rate, interval, f"{row['mse_over_crb']:.3g}", row["by"], row["stopped"]]
+
+    labels = list(dict.fromkeys(row["method"] for row in rows))
+    print_table(
+        ["method", *keys, f"{rows[0]['event']} rate", "95% interval", "MSE/CRB", "by", "stopped"],
+        map(cells, sorted(rows, key=lambda row: labels.index(row["method"]))),
     )

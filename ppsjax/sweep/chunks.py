@@ -1,10 +1,9 @@
 """One chunk of trials: drawn once, given to each method, and reduced to sums."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +17,6 @@ from ..estimators.status import Status
 from ..runtime.batching import take, width_for
 from ..runtime.compiling import compiled, program_for
 from ..runtime.devices import power_of_two, room
-from ..runtime.precision import in_float32
 from ..runtime.staging import Limit, joined, within_memory
 from ..runtime.tracing import EDITION
 from .scenarios import Score, Trial
@@ -29,12 +27,14 @@ Sums = dict[str, Any]
 _LEAST_SAMPLES, _MOST_SAMPLES = 2**16, 2**19
 _SHARES = 16  # Of a point's trials, so that every core has work.
 _BOUND_TRIALS = 64
+# Of the errors, by whether they are in float32. More than rounding, and less than any figure shows.
+REPEATABLE = {False: 1e-4, True: 1e-2}
 
 
 def chunk_size(case: Case, trials: int) -> int:
     """A first guess, for so many trials. An accelerator takes them in as few equal chunks as it has
     room for. A CPU gains nothing from wide batches, and takes a power of two."""
-    with _precision_of(case):
+    with case.precision():
         y = eqx.filter_eval_shape(_drawn, case.without_method(), np.zeros(1, int), ()).y
     samples = np.clip(trials * y.size / _SHARES, _LEAST_SAMPLES, _MOST_SAMPLES)
     most = width_for(y, power_of_two(samples / y.size), case.scenario.growth())
@@ -73,10 +73,6 @@ def _scored(case: Case, trials: Trial, devices: tuple) -> Score:
 scores = compiled(_scored)  # One method's errors in some trials.
 
 
-def _precision_of(case: Case) -> contextlib.AbstractContextManager:
-    return in_float32() if case.float32 else jax.enable_x64(True)
-
-
 def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
     """At least `size` trials, and their devices. Any that are not wanted are ordinary ones too."""
     count = jax.local_device_count()
@@ -87,7 +83,7 @@ def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
 
 def check(case: Case) -> None:
     """Raise if the method refuses the case."""
-    with _precision_of(case):
+    with case.precision():
         eqx.filter_eval_shape(lambda: scores(case, *_chunk(case, 0, 1)))
 
 
@@ -99,7 +95,7 @@ def fitting_size(case: Case, size: int) -> int:
         program_for(_scored, (case, *_chunk(case, 0, size)))
         return size
 
-    with _precision_of(case):
+    with case.precision():
         return within_memory(compile_for, Limit(size))
 
 
@@ -126,7 +122,7 @@ def compute(cases: Sequence[Case], start: int, stop: int, size: int) -> list[Sum
     def in_parts(width: int) -> list[Score]:
         return joined([part(first, width) for first in range(start, stop, width)], stop - start)
 
-    with _precision_of(cases[0]):
+    with cases[0].precision():
         found = within_memory(in_parts, _limit(tuple(map(shape_of, cases)), size))
     return [_sums(one, start) for one in found]
 
@@ -164,14 +160,25 @@ def agree(stored: Sums, found: Sums, tolerance: float) -> bool:
     )
 
 
-def mean_bound(case: Case) -> np.ndarray:
-    """The Cramér-Rao bound of each parameter, averaged over the first trials' signals."""
+class Yardsticks(NamedTuple):
+    """Squared errors of each parameter, averaged over the first trials' signals."""
+
+    bound: Any  # Cramér and Rao's.
+    guess: Any  # Of an answer that has lost the signal.
+
+
+def yardsticks(case: Case) -> Yardsticks:
+    """They do not depend on the method."""
     with jax.enable_x64(True):
-        return np.asarray(_mean_bound(case.without_method()))
+        return jax.device_get(_yardsticks(case.without_method()))
 
 
 @compiled
-def _mean_bound(case: Case) -> Array:
+def _yardsticks(case: Case) -> Yardsticks:
+    def of_one(trial: Trial) -> Yardsticks:
+        scenario = case.scenario
+        return Yardsticks(scenario.bound(trial, case.noise), scenario.guess_squares(trial))
+
     trials = case.trials(jnp.arange(_BOUND_TRIALS))
     with EDITION(case.edition):
-        return jax.lax.map(lambda trial: case.scenario.bound(trial, case.noise), trials).mean(0)
+        return jax.tree.map(lambda x: x.mean(0), jax.lax.map(of_one, trials))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtr, ndtri
 
 from .statistics import Totals, wilson
 
@@ -25,6 +25,32 @@ _LEAST_TRIALS = 256
 _WANTED_OUTLIERS = 10  # In a probe, so it climbs towards the threshold as it grows.
 # A third of the trials stay here, where outliers come cheaper, to give the slope.
 _SLOPE_RATE = 4e-3
+
+
+def most_rate_above(rate: float, rise_db: float) -> float:
+    """The most that a rate of outliers can be, so far above the SNR where it is known.
+
+    The slowest fall is that of a single competitor, such as a twin: 2·Q(z), where z grows as the
+    amplitude does. That is a theorem in Gaussian noise, if the draws on which a method succeeds
+    form a symmetric convex set (Latała and Oleszkiewicz, "Gaussian measures of dilatations of
+    convex symmetric sets").
+    """
+    return float(2 * ndtr(ndtri(rate / 2) * 10 ** (rise_db / 20)))
+
+
+def unseen_squares(
+    snr_db: float, totals: Totals, others: Mapping[float, Totals], guess: np.ndarray | float
+) -> np.ndarray | float:
+    """What outliers may add to each MSE of a point, beyond those that were seen. One can outweigh a
+    million other trials, so a point that has seen none is judged by the `others`, at lower SNRs.
+    If they have seen none either, an outlier's squared error is taken to be the `guess`."""
+    rate = wilson(totals.outliers, totals.trials)[1] - totals.outliers / totals.trials
+    for at, other in others.items():
+        if at < snr_db and not totals.outliers:
+            rate = min(rate, most_rate_above(wilson(other.outliers, other.trials)[1], snr_db - at))
+    witnesses = [totals] if totals.outliers >= _WANTED_OUTLIERS else [totals, *others.values()]
+    count = sum(witness.outliers for witness in witnesses)
+    return rate * (sum(one.outlier_squares for one in witnesses) / count if count else guess)
 
 
 class OutlierCurve:
@@ -63,15 +89,6 @@ class OutlierCurve:
     def threshold(self, level: float) -> float:
         """A quantile of it, in dB."""
         return round(self._quantile(self.thresholds, level), 2)
-
-    def most_rate(self, snr_db: float) -> float:
-        """A bound, from any probe below: at k times the SNR, the rate is at most its k-th power."""
-        return min(
-            wilson(probe.outliers, probe.trials)[1] ** 10 ** ((snr_db - at) / 10)
-            if at < snr_db
-            else 1
-            for at, probe in self.probes.items()
-        )
 
     def next_probe(self) -> tuple[float, int]:
         """An SNR, and the trials that it should have in all. The first few bisect the range."""

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,14 @@ from ..estimators.digits import aligned
 from ..estimators.messages import MESSAGES
 from ..io.spreadsheet import as_cell, csv_line, from_cell
 from ..io.writing import Writer
+from .latex import tabular
 from .outliers import THRESHOLD_RATE
-from .statistics import trials_in
+from .statistics import IN_DOUBT, is_in_doubt, trials_in
 from .store import read_spec
-from .study import StudyError
+from .study import StudyError, unknown
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _WORDS = ("method", "parameter")
@@ -70,15 +73,68 @@ class Results:
         columns += ["detection_rate"] * ("detection_rate" in self.rows[0])
         rows = [
             [f"{row[key]:.3g}" if key in _ROUNDED else str(row[key]) for key in columns]
+            + ["?" * is_in_doubt(row)]
             for row in self.headline()
         ]
-        return "\n".join([f"Results of {trials_in(self.rows)}", *aligned([columns, *rows])])
+        lines = [f"Results of {trials_in(self.rows)}", *aligned([[*columns, ""], *rows])]
+        return "\n".join(lines + [f"? {IN_DOUBT}"] * any(row[-1] for row in rows))
 
-    def figure(self) -> "Figure":
-        """A matplotlib figure of the MSE against the bound."""
+    def figure(
+        self,
+        methods: Sequence[str] | None = None,
+        parameter: str | None = None,
+        size: tuple[float, float] | None = None,
+        axes: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """A matplotlib figure of the MSE against the bound.
+
+        Args:
+            methods: The labels of those to draw, in this order; all by default.
+            parameter: The one to draw; by default, those of `headline`.
+            size: The width and height of a new figure, in inches.
+            axes: Existing ones to draw in, one for each parameter and setting. Any more take the
+                outliers and the detections.
+        """
         from ..plot.study import study_figure
 
-        return study_figure(self.headline(), self.spec)
+        if size is not None and axes is not None:
+            raise ValueError("size is for a new figure, so it does not go with axes")
+        spec = self.spec if parameter is None else self.spec | {"plot": [parameter]}
+        return study_figure(self._chosen(methods, parameter), spec, size, axes)
+
+    def latex(
+        self,
+        methods: Sequence[str] | None = None,
+        parameter: str | None = None,
+        column: str = "mse_over_crb",
+    ) -> str:
+        """A `tabular` for the package booktabs, with a line for each point.
+
+        Args:
+            methods: The labels of those to list, in this order; all by default.
+            parameter: The one to list; by default, those of `headline`.
+            column: The figure in each cell: any key of the `rows`.
+        """
+        rows = self._chosen(methods, parameter)
+        if column not in rows[0]:
+            raise unknown("column", column, rows[0])
+        has_several = len({row["parameter"] for row in rows}) > 1
+        return tabular(rows, [*self.spec["grid"], *["parameter"] * has_several], column)
+
+    def _chosen(self, methods: Sequence[str] | None, parameter: str | None) -> list[dict[str, Any]]:
+        rows = self.headline()
+        if parameter is not None:
+            rows = [row for row in self.rows if row["parameter"] == parameter]
+        if not rows:
+            raise unknown("parameter", parameter, {row["parameter"]: 0 for row in self.rows})
+        if methods is None:
+            return rows
+        labels = dict.fromkeys(row["method"] for row in rows)
+        wanted = [methods] if isinstance(methods, str) else list(methods)
+        for label in wanted or [""]:
+            if label not in labels:
+                raise unknown("methods", label, labels)
+        return [row for label in wanted for row in rows if row["method"] == label]
 
     def save_tables(self, folder: Path) -> None:
         """Write results.csv and thresholds.csv."""
@@ -87,12 +143,16 @@ class Results:
 
     def save_figures(self, folder: str | os.PathLike[str]) -> None:
         """Write results.png and results.pdf."""
-        from ..plot.style import rendered
+        save_figure(self.figure(), Path(folder) / "results")
 
-        figure = self.figure()
-        for kind in ("png", "pdf"):
-            Writer().write(Path(folder) / f"results.{kind}", rendered(figure, kind))
-            figure.set_layout_engine("none")  # The first layout serves both.
+
+def save_figure(figure: "Figure", stem: Path) -> None:
+    """Write it as PNG and as PDF."""
+    from ..plot.style import rendered
+
+    for kind in ("png", "pdf"):
+        Writer().write(stem.with_suffix(f".{kind}"), rendered(figure, kind))
+        figure.set_layout_engine("none")  # The first layout serves both.
 
 
 def save_table(path: Path, rows: list[dict[str, Any]]) -> None:

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 
 from ..io.writing import Writer
-from .chunks import mean_bound
+from .chunks import yardsticks
 from .ledger import Ledger, opened
-from .outliers import OutlierCurve
+from .outliers import OutlierCurve, unseen_squares
 from .results import Results
 from .spec import describe, load_study
-from .statistics import Totals, rows_for, wilson
-from .store import Series
+from .statistics import Totals, rows_for
+from .store import Series, lines_of
 from .study import Study
-from .thresholds import lines_of, probed
+from .thresholds import probed
 
 _FIRST_LOOK = 1024  # Trials. A point is looked at twice in each octave from here.
 _PROBE_TRIALS = 4096  # For each curve of outliers. They follow it down to a rate of about 1%.
-# No outlier this far below a point means none at it: at most 1 in 100 there is 1 in 10²⁰ here.
+# No outlier this far below a point means none at it: at most 1 in 100 there is 1 in 10¹⁵ here.
 _PROBE_DEPTH_DB = 10.0
 
 
@@ -53,22 +53,10 @@ def run_study(
     study = study if isinstance(study, Study) else load_study(study)
     usual = study.trials if study.tolerance is None else 0
     with opened(study, out, chunk, cluster, progress, usual) as ledger, jax.enable_x64(True):
-        lines = lines_of(ledger)
         if study.tolerance is None:
-            ledger.run(dict.fromkeys(lines, study.trials))
-        unseen = {} if study.tolerance is None else _settle(ledger, study.tolerance)
-
-        rows = []
-        for series in lines:
-            if series.method == 0:
-                bounds = mean_bound(ledger.case(series))
-            point, label = ledger.points[series.point], ledger.labels[series.method]
-            totals, allowance = ledger.totals[series], unseen.get(series, 0.0)
-            found = rows_for(study, point, label, totals, bounds, allowance)
-            if study.tolerance is not None:
-                why = "tolerance" if _is_settled(totals, allowance, study.tolerance) else "trials"
-                found = [row | {"stopped": why} for row in found]
-            rows += found
+            ledger.run(dict.fromkeys(lines_of(study), study.trials))
+        allowances = {} if study.tolerance is None else _settle(ledger, study.tolerance)
+        rows = _rows(ledger, allowances)
         results = Results(rows, describe(study))
         if ledger.folder is not None:
             results.save_tables(ledger.folder)
@@ -77,20 +65,35 @@ def run_study(
     return results
 
 
+def _rows(ledger: Ledger, allowances: dict[Series, np.ndarray | float]) -> list[dict[str, Any]]:
+    """A series with no allowance for unseen outliers gets one from the other SNRs of its line."""
+    study, lines, rows = ledger.study, lines_of(ledger.study), []
+    snrs = list(study.grid["snr_db"])
+    for series, first in lines.items():
+        point, label = ledger.points[series.point], ledger.labels[series.method]
+        case, totals = ledger.case(series), ledger.totals[series]
+        if series == Series(first.point, 0):
+            ziv_zakai = case.scenario.ziv_zakai(snrs, case.noise)
+        if series.method == 0:
+            bounds, guess = yardsticks(case)
+        if (unseen := allowances.get(series)) is None:
+            line = {at: first._replace(point=first.point + k) for k, at in enumerate(snrs)}
+            others = {at: ledger.totals[other] for at, other in line.items() if other != series}
+            unseen = unseen_squares(point["snr_db"], totals, others, guess)
+        for row in rows_for(study, point, label, totals, bounds, unseen):
+            if ziv_zakai is not None:
+                along = ziv_zakai.get(row["parameter"])
+                row["ziv_zakai"] = along and along[series.point - first.point]
+            if study.tolerance is not None:
+                is_settled = _is_settled(totals, unseen, study.tolerance)
+                row["stopped"] = "tolerance" if is_settled else "trials"
+            rows.append(row)
+    return rows
+
+
 def _is_settled(totals: Totals, unseen: np.ndarray | float, tolerance: float) -> bool:
     mse, _, high = totals.mse(unseen)
     return bool(np.all(high <= (1 + tolerance) * mse))
-
-
-def _unseen(totals: Totals, curve: OutlierCurve, snr_db: float) -> np.ndarray | float:
-    """What outliers may add to each MSE beyond those that were seen. One of them can outweigh a
-    million other trials, so a point that has seen none is judged by the probes below it."""
-    rate = wilson(totals.outliers, totals.trials)[1] - totals.outliers / totals.trials
-    if not totals.outliers:
-        rate = min(rate, curve.most_rate(snr_db))
-    witnesses = [totals] if totals.outliers >= 10 else [totals, *curve.probes.values()]
-    count = sum(witness.outliers for witness in witnesses)
-    return rate * sum(witness.outlier_squares for witness in witnesses) / count if count else 0.0
 
 
 def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float]:
@@ -102,13 +105,14 @@ def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float
         return low_db in curve.probes and not any(p.outliers for p in curve.probes.values())
 
     curves = probed(ledger, low_db, max(snrs), min(_PROBE_TRIALS, most), is_clean)
-    lines, unseen, count = lines_of(ledger), {}, _FIRST_LOOK
+    lines, unseen, count = lines_of(ledger.study), {}, _FIRST_LOOK
     pending = list(lines)
     while pending:
         ledger.run(dict.fromkeys(pending, min(count, most)))
         for series in pending:
             snr_db = ledger.points[series.point]["snr_db"]
-            unseen[series] = _unseen(ledger.totals[series], curves[lines[series]], snr_db)
+            probes = curves[lines[series]].probes
+            unseen[series] = unseen_squares(snr_db, ledger.totals[series], probes, guess=0.0)
         pending = [s for s in pending if not _is_settled(ledger.totals[s], unseen[s], tolerance)]
         pending, count = pending * (count < most), count + (1 << count.bit_length() - 2)
     return unseen

@@ -11,14 +11,15 @@ from ..estimators.messages import MESSAGES
 from .chunks import Sums
 from .study import Point, Study
 
-_Z = 1.959963984540054  # For 95% intervals.
+Z = 1.959963984540054  # For 95% intervals.
+IN_DOUBT = "unseen outliers could dominate"
 _UNDETECTED = ("NO_DATA", "NOT_FINITE", "NO_SIGNAL", "SEARCH_LIMIT")
 
 
-def wilson(count: int, trials: int) -> tuple[float, float]:
+def wilson(count: float, trials: int) -> tuple[float, float]:
     """Wilson's 95% interval for a rate."""
-    middle, reach = count + _Z**2 / 2, _Z * math.sqrt(count * (1 - count / trials) + _Z**2 / 4)
-    low, high = ((middle + side * reach) / (trials + _Z**2) for side in (-1, 1))
+    middle, reach = count + Z**2 / 2, Z * math.sqrt(count * (1 - count / trials) + Z**2 / 4)
+    low, high = ((middle + side * reach) / (trials + Z**2) for side in (-1, 1))
     return low if count else 0.0, min(1.0, high)
 
 
@@ -62,7 +63,7 @@ class Totals(NamedTuple):
         what outliers that are still `unseen` may add."""
         mse = self.sums["squares"] / self.trials
         spread = np.maximum(self.sums["fourths"] / self.trials - mse**2, 0)
-        factor = np.exp(_Z * np.sqrt(spread / max(self.trials - 1, 1)) / np.where(mse > 0, mse, 1))
+        factor = np.exp(Z * np.sqrt(spread / max(self.trials - 1, 1)) / np.where(mse > 0, mse, 1))
         return mse, mse / factor, mse + np.hypot(mse * (factor - 1), unseen)
 
 
@@ -75,6 +76,11 @@ def trials_in(rows: Sequence[Mapping[str, Any]]) -> str:
     """How many trials some rows used, in words."""
     counts = [row["trials"] for row in rows]
     return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)})) + " trials"
+
+
+def is_in_doubt(row: Mapping[str, Any]) -> bool:
+    """Whether outliers that were not seen could be most of a row's MSE."""
+    return bool(row["mse_high"] > 2 * row["mse"])
 
 
 def _detection(totals: Totals) -> dict[str, float]:

@@ -8,6 +8,7 @@ import platform
 import re
 import sys
 import tomllib
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,12 +21,13 @@ import ppsjax
 from ..io.writing import Writer
 from .chunks import Sums
 from .spec import SPEC_VERSION, require_version
-from .study import StudyError
+from .study import Study, StudyError
 
 FOLDER_VERSION = 1
 _WRITTEN = (
     *("chunks", "versions.json", "results.csv", "thresholds.csv"),
     *("results.png", "results.pdf", "example.png", "probes", "located.csv"),
+    *("rare", "outlier.csv", "wrong_ok.csv"),
 )
 _FREE_TO_CHANGE = ("version", "trials", "tolerance", "title", "plot", "published")
 
@@ -44,6 +46,16 @@ class Job(NamedTuple):
     series: Series
     start: int
     stop: int
+
+
+def lines_of(study: Study) -> dict[Series, Series]:
+    """For each series of the grid, the first that differs from it in the SNR alone."""
+    count = len(study.grid["snr_db"])
+    return {
+        Series(point, method): Series(point - point % count, method)
+        for point in range(len(study.points()))
+        for method in range(len(study.methods))
+    }
 
 
 def read_spec(folder: Path) -> dict[str, Any]:
@@ -93,9 +105,35 @@ def stored_versions(folder: Path) -> dict[str, Any]:
 
 def adopt(folder: Path, spec: dict[str, Any]) -> None:
     """Record that a claimed folder holds this study, as the present code runs it."""
+    save_spec(folder, spec)
+    save_versions(folder)
+
+
+def save_spec(folder: Path, spec: dict[str, Any]) -> None:
+    """Unless the user wrote the one that is there."""
     if not _is_by_hand(folder / "study.toml"):
         Writer().write(folder / "study.toml", tomli_w.dumps(spec).encode())
+
+
+def save_versions(folder: Path) -> None:
+    """Record that the trials in a folder agree with the present code."""
     Writer().write(folder / "versions.json", json.dumps(present_versions(), indent=1).encode())
+
+
+def refusal_of_more(
+    folder: Path, label: str, versions: dict[str, Any], has_users_code: bool
+) -> StudyError:
+    """For a method that no longer gives the trials that were stored with these `versions`. If the
+    user's code is the cause, this raises. If not, it warns, and returns why none may be added."""
+    release = versions.get("ppsjax", "of an unknown version")
+    what = f"method {label!r} no longer gives the stored results"
+    remedy = "choose another folder, or delete that one"
+    if release == ppsjax.__version__ and has_users_code:
+        cause = "your own code, or a value that it captures or reads, has changed"
+        raise StudyError(f"{folder} holds a different study ({what}: {cause}): {remedy}")
+    message = f"{folder} was run by ppsjax {release} with JAX {versions.get('jax')}, and {what}"
+    warnings.warn(f"{message}. They are kept as they are", stacklevel=3)
+    return StudyError(f"{message}. To run more trials, {remedy}")
 
 
 def _is_by_hand(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """A study: a signal, a noise, some methods, and a grid to run them over."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -38,6 +39,12 @@ def unknown(place: str, word: Any, valid: Iterable[str]) -> StudyError:
     return StudyError(f"{place}: {not_among(word, valid)}")
 
 
+def require_share(name: str, value: Any) -> None:
+    """Raise unless it lies between 0 and 1."""
+    if not (isinstance(value, int | float) and 0 < value < 1):
+        raise StudyError(f"{name} must be a share, such as 0.05, not {value!r}")
+
+
 def settings_of(thing: Any) -> list[str]:
     """The names that a module, or its class, is built from."""
     if not dataclasses.is_dataclass(thing):
@@ -64,11 +71,18 @@ class Case(eqx.Module):
     edition: str = eqx.field(default="", static=True)  # Of the user's own code, if it has any.
     float32: bool = eqx.field(default=False, static=True)
 
+    def amplitude(self, snr_db: Array | np.ndarray) -> Array:
+        return jnp.sqrt(self.noise.power * 10 ** (snr_db / 10))
+
+    def precision(self) -> contextlib.AbstractContextManager:
+        """The setting in which its trials are drawn and run."""
+        return in_float32() if self.float32 else jax.enable_x64(True)
+
     @own_settings
     def trials(self, numbers: Array) -> Trial:
         """Each trial depends on the seed, the point and its own number alone."""
         key: PRNGKeyArray = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
-        amplitude = jnp.sqrt(self.noise.power * 10 ** (self.snr_db / 10))
+        amplitude = self.amplitude(self.snr_db)
         with EDITION(self.edition):
             return jax.vmap(
                 lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
@@ -140,9 +154,8 @@ class Study:
         for name in ("noise_known", "float32"):
             if not isinstance(getattr(self, name), bool):
                 raise StudyError(f"{name} must be true or false, not {getattr(self, name)!r}")
-        is_share = isinstance(self.tolerance, int | float) and 0 < self.tolerance < 1
-        if self.tolerance is not None and not is_share:
-            raise StudyError(f"tolerance must be a share, such as 0.05, not {self.tolerance!r}")
+        if self.tolerance is not None:
+            require_share("tolerance", self.tolerance)
         if isinstance(self.noise, GaussianNoise) and not self.noise.known:
             object.__setattr__(self, "noise", GaussianNoise(1.0))
         require_noise(self.noise, known=True)
@@ -256,7 +269,7 @@ class Study:
             raise StudyError(
                 f"at must pick one point of the grid {self.grid}, but it picks {len(matches)}"
             )
-        with in_float32() if self.float32 else jax.enable_x64(True):
-            case = self.case(matches[0], label)
+        case = self.case(matches[0], label)
+        with case.precision():
             trials = case.trials(jnp.array([trial]))
             return Replay(*jax.device_get(take((trials, case.run(trials)), 0)))

@@ -10,18 +10,8 @@ from .outliers import OutlierCurve
 from .results import save_table
 from .spec import load_study
 from .statistics import as_columns
-from .store import Series
+from .store import Series, lines_of
 from .study import Study, StudyError
-
-
-def lines_of(ledger: Ledger) -> dict[Series, Series]:
-    """For each series of the grid, the first that differs from it in the SNR alone."""
-    count = len(ledger.study.grid["snr_db"])
-    return {
-        Series(point, method): Series(point - point % count, method)
-        for point in range(len(ledger.points))
-        for method in range(len(ledger.labels))
-    }
 
 
 def probed(
@@ -32,7 +22,7 @@ def probed(
     is_done: Callable[[OutlierCurve], bool],
 ) -> dict[Series, OutlierCurve]:
     """The curve of each line, probed in rounds until it is done or has had the `most` trials."""
-    curves = {line: OutlierCurve({}, low_db, high_db) for line in lines_of(ledger).values()}
+    curves = {line: OutlierCurve({}, low_db, high_db) for line in lines_of(ledger.study).values()}
     while True:
         wanted = {}
         for line, curve in curves.items():

@@ -21,8 +21,7 @@ from ...models.checks import (
 )
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap, wrap_angle
-from ...models.simulation import simulate
-from .base import AbstractScenario, Score, Trial, scored, terms_named
+from .base import AbstractScenario, Score, Trial, guessed_terms, scored, terms_named
 
 
 class ArrayChirps(AbstractScenario):
@@ -76,6 +75,9 @@ class ArrayChirps(AbstractScenario):
         return jnp.concatenate([of.amplitude[..., None], of.coeffs, jnp.stack(angles, -1)], -1)
 
     def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        return self.in_noise(self.noiseless(key, amplitude, noise), key, noise)
+
+    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
         signal = ArraySignal(
             self.coeffs,
             self.direction_deg * (np.pi / 180),
@@ -88,7 +90,8 @@ class ArrayChirps(AbstractScenario):
             exact_delays=self.exact_delays,
             elevation=None if self.elevation_deg is None else self.elevation_deg * (np.pi / 180),
         )
-        return Trial(simulate(key, signal, noise, self.samples), signal)
+        signal.check_precision(self.samples)
+        return Trial(signal(jnp.arange(self.samples, dtype=float)), signal)
 
     def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
         settings = {"array": self.array, "sample_rate": self.sample_rate, "carrier": self.carrier}
@@ -110,3 +113,7 @@ class ArrayChirps(AbstractScenario):
 
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         return self._columns(crb(trial.truth, noise, self.samples))
+
+    def guess_squares(self, trial: Trial) -> Array:
+        angles = jnp.full(1 + self.array.hears_elevation, np.pi**2 / 12)
+        return jnp.hstack([trial.truth.amplitude**2, guessed_terms(len(self.coeffs) - 1), angles])

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from scipy.special import factorial
 
 from ...estimators.limits import MAX_SAMPLES
 from ...models.checks import (
@@ -52,6 +54,22 @@ class AbstractScenario(eqx.Module):
     def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
         """One trial."""
 
+    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        """The same before its noise is added, unless the scenario has `other_noise`."""
+        raise NotImplementedError
+
+    def other_noise(self) -> str | None:
+        """What else is random from one sample to the next, besides the noise that is added."""
+        return None
+
+    def plus(self, trial: Trial, noise: Array) -> Trial:
+        """A noiseless trial with these samples of the study's noise."""
+        return trial._replace(y=trial.y + noise)
+
+    def in_noise(self, trial: Trial, key: PRNGKeyArray, noise: AbstractNoise) -> Trial:
+        """A noiseless trial with a draw of the study's noise."""
+        return self.plus(trial, noise.sample(key, trial.y.shape, trial.y.dtype))
+
     @abc.abstractmethod
     def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
         """The method's result for a batch of trials."""
@@ -64,9 +82,17 @@ class AbstractScenario(eqx.Module):
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         """The Cramér-Rao bound of each parameter in one trial."""
 
+    @abc.abstractmethod
+    def guess_squares(self, trial: Trial) -> Array:
+        """The mean squared error of each parameter, for an answer that has lost the signal."""
+
     def reported(self, method: Any, beside: Iterable[Any], plot: Iterable[str]) -> list[str]:
         """The parameters that have rows for this method, given the study's methods and plot."""
         return self.parameters()
+
+    def ziv_zakai(self, snr_db: list[float], noise: AbstractNoise) -> dict[str, list] | None:
+        """That bound on some parameters at each SNR, if the scenario has it."""
+        return None
 
     def growth(self) -> float:
         """The memory that drawing a trial takes, over that of its record."""
@@ -90,6 +116,11 @@ def scored(errors: Array, truth: Array, outlier: Array, status: Array) -> Score:
     failed = ~jnp.isfinite(errors)
     errors = jnp.where(failed, -truth, errors)
     return Score(errors, errors**2, outlier | jnp.any(failed, axis=-1), status)
+
+
+def guessed_terms(order: int) -> np.ndarray:
+    """The variance of each coefficient, if it is uniform over the identifiable region."""
+    return factorial(np.arange(order + 1)) ** -2 / 12
 
 
 def terms_named(count: int) -> list[str]:

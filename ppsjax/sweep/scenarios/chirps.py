@@ -26,7 +26,7 @@ from ...models.noise import AbstractNoise
 from ...models.signal import PolynomialPhase
 from ...models.simulation import random_coeffs, random_walk
 from ..floor import Floor
-from .base import AbstractScenario, Score, Trial, scored, terms_named
+from .base import AbstractScenario, Score, Trial, guessed_terms, scored, terms_named
 
 _FOR_REAL_SIGNALS = {"slow": "positive", "in-band": "in-band-positive"}
 
@@ -81,7 +81,11 @@ class Chirps(AbstractScenario):
         return ["amplitude", *terms_named(self.order + 1)]
 
     def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        shape, wander, hiss = jax.random.split(key, 3)
+        hiss = jax.random.split(key, 3)[-1]
+        return self.in_noise(self.noiseless(key, amplitude, noise), hiss, noise)
+
+    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        shape, wander, _ = jax.random.split(key, 3)
         if isinstance(self.coeffs, str):
             region = _FOR_REAL_SIGNALS.get(self.coeffs, self.coeffs) if self.real else self.coeffs
             coeffs = random_coeffs(shape, self.order, self.samples, region)
@@ -91,8 +95,10 @@ class Chirps(AbstractScenario):
         if self.amplitude_step_variance is not None:
             envelope += random_walk(wander, (self.samples,), self.amplitude_step_variance)
         clean = envelope * PolynomialPhase(coeffs, 1.0, self.real)(jnp.arange(self.samples))
-        y = clean + noise.sample(hiss, clean.shape, clean.dtype)
-        return Trial(y, PolynomialPhase(coeffs, amplitude, self.real), envelope)
+        return Trial(clean, PolynomialPhase(coeffs, amplitude, self.real), envelope)
+
+    def other_noise(self) -> str | None:
+        return None if self.amplitude_step_variance is None else "the amplitude's random walk"
 
     def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
         if isinstance(method, Floor):
@@ -121,6 +127,9 @@ class Chirps(AbstractScenario):
         wander = self.amplitude_step_variance if noise.white else None
         bound = crb(trial.truth, noise, self.samples, amplitude_step_variance=wander)
         return jnp.append(bound.amplitude, bound.coeffs)
+
+    def guess_squares(self, trial: Trial) -> Array:
+        return jnp.append(trial.truth.amplitude**2, guessed_terms(self.order))
 
     def has_curves(self, method: Any) -> bool:
         return getattr(method, "trace", False)

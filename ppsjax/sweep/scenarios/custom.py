@@ -15,13 +15,14 @@ from ...estimators.general.fit import fitted, task_for
 from ...estimators.general.plan import refusal_of
 from ...estimators.general.result import ModelFit
 from ...estimators.general.stages import Task
+from ...estimators.general.ziv_zakai import ziv_zakai
 from ...estimators.polynomial.estimate import estimate
 from ...estimators.polynomial.method import AbstractMethod
 from ...estimators.status import Status, first_fault
 from ...models.aliasing import phase_of
 from ...models.bounds import covariance_root, crb, gain_slopes
 from ...models.checks import as_times, parameter, require_choice, require_integer, whole
-from ...models.noise import AbstractNoise
+from ...models.noise import AbstractNoise, GaussianNoise
 from ...models.numerics import TAU, abs2, phasor, scaled, turned_back, turns, wrap
 from ...models.signal import AbstractSignal
 from ...runtime.compiling import compiled, on_the_host
@@ -131,6 +132,9 @@ class CustomSignals(AbstractScenario):
         return widen(as_times(self.times, self.samples))
 
     def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        return self.in_noise(self.noiseless(key, amplitude, noise), key, noise)
+
+    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
         signal, scale = self.model, 1 / amplitude
         values = vector_of(signal, self._shapes)
         if self._task is not None:
@@ -142,11 +146,12 @@ class CustomSignals(AbstractScenario):
             scale *= jnp.abs(signal.amplitude)  # type: ignore[attr-defined]
         elif hasattr(signal, "amplitude"):
             signal, scale = signal.with_values({"amplitude": amplitude}), jnp.ones(())
-        noise, wave = noise.rescaled(scale), signal(self._times())
-        clean = wave.real if self.real else wave
-        y = clean + noise.sample(key, clean.shape, clean.dtype)
-        known = Known(wave, scale, self._bounds(signal, noise))
-        return Trial(y, vector_of(signal, self._shapes), known)
+        wave = signal(self._times())
+        known = Known(wave, scale, self._bounds(signal, noise.rescaled(scale)))
+        return Trial(wave.real if self.real else wave, vector_of(signal, self._shapes), known)
+
+    def plus(self, trial: Trial, noise: Array) -> Trial:
+        return super().plus(trial, trial.extra.noise_scale * noise)
 
     def _bounds(self, signal: AbstractSignal, noise: AbstractNoise) -> Array:
         if self._task is None:
@@ -233,6 +238,23 @@ class CustomSignals(AbstractScenario):
 
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         return trial.extra.bounds
+
+    def ziv_zakai(self, snr_db: list[float], noise: AbstractNoise) -> dict[str, list] | None:
+        if not self.ranges or "amplitude" in self.ranges or not isinstance(noise, GaussianNoise):
+            return None
+        model, ranges, snrs = self.model, self.ranges, np.array(snr_db)
+        bounds = ziv_zakai(model, ranges, snrs, self.samples, times=self.times, real=self.real)
+        columns = np.hstack(
+            [np.reshape(bounds[name], (len(snr_db), -1)) for name, _ in self._shapes]
+        )
+        return dict(zip(labels_of(self._shapes), columns.T.tolist()))
+
+    def guess_squares(self, trial: Trial) -> Array:
+        if self._task is None:
+            return trial.truth**2
+        widths, spacing = self._task.family.high - self._task.family.low, jnp.diff(self._times())
+        curves = jnp.array([1, 1 / (12 * jnp.mean(spacing**2))])[: len(self._curves())]
+        return jnp.append(curves, widths**2 / 6)
 
 
 @compiled

@@ -23,7 +23,7 @@ from ...models.checks import (
 )
 from ...models.noise import AbstractNoise
 from ...models.signal import PolynomialPhase, SignalSum
-from ...models.simulation import random_coeffs, simulate
+from ...models.simulation import random_coeffs
 from ...runtime.batching import take
 from .base import AbstractScenario, Score, Trial, scored
 
@@ -65,12 +65,18 @@ class ChirpMixtures(AbstractScenario):
         return SignalSum([take(chirps, k) for k in range(self.count)])
 
     def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        shapes, hiss = jax.random.split(key)
+        hiss = jax.random.split(key)[-1]
+        return self.in_noise(self.noiseless(key, amplitude, noise), hiss, noise)
+
+    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+        shapes, _ = jax.random.split(key)
         region = "positive" if self.real else "slow"
         coeffs = random_coeffs(shapes, self.order, self.samples, region, self.count)
         levels = amplitude * 10 ** (-self.spacing_db * np.arange(self.count) / 20)
         chirps = PolynomialPhase(coeffs, levels, self.real)
-        return Trial(simulate(hiss, self._sum(chirps), noise, self.samples), chirps)
+        signal = self._sum(chirps)
+        signal.check_precision(self.samples)
+        return Trial(signal(jnp.arange(self.samples, dtype=float)), chirps)
 
     def run(
         self, method: Callable[[Array], Parts] | None, trials: Trial, noise: AbstractNoise | None
@@ -91,3 +97,6 @@ class ChirpMixtures(AbstractScenario):
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         bound = crb(self._sum(trial.truth), noise, self.samples)
         return jnp.stack([chirp.unknown_values()["coeffs"][-1] for chirp in bound.signals])
+
+    def guess_squares(self, trial: Trial) -> Array:
+        return jnp.full(self.count, 2 * jnp.mean(trial.truth.coeffs[:, -1] ** 2))

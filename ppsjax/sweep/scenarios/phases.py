@@ -113,6 +113,9 @@ class PhaseScans(AbstractScenario):
             told = smooth(jnp.abs(y), box) / smooth(jnp.ones(shape), box)
         return Trial(y, (phase, amplitude), told)
 
+    def other_noise(self) -> str:
+        return "the phase of a scan"
+
     def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
         return track_phase(trials.y, method, trials.extra, noise)
 
@@ -124,6 +127,9 @@ class PhaseScans(AbstractScenario):
 
     def bound(self, trial: Trial, noise: AbstractNoise) -> Array:
         return (noise.power / (2 * trial.truth[1] ** 2))[None]
+
+    def guess_squares(self, trial: Trial) -> Array:
+        return jnp.array([np.pi**2 / 3])
 
     def predicted(self, method: Any, snr_db: float) -> Array | None:
         return method.predicted_mse(snr_db, self.fading)
