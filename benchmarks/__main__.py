@@ -17,6 +17,7 @@ from . import (
     noises,
     own_models,
     peers,
+    rare,
     recorded,
     rooms,
     scaling,
@@ -39,7 +40,7 @@ GROUPS = {
             long_records,
             tracking,
         ),
-        *(own_models, rooms, peers, scaling, sweeps),
+        *(own_models, rooms, peers, scaling, sweeps, rare),
     )
     for name, function in module.GROUPS.items()
 }

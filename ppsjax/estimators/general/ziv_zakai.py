@@ -24,6 +24,7 @@ from ...models.numerics import abs2, magnitude, phasor
 from ...models.signal import AbstractSignal
 from ...runtime.compiling import compiled
 from ...runtime.precision import in_float64
+from ...runtime.tracing import own_settings
 from .family import Family, Point, Ranges, as_family, by_name, spread_points
 from .plan import absorbed_in
 
@@ -72,6 +73,7 @@ class _Box(NamedTuple):
 
 
 @in_float64
+@own_settings
 def ziv_zakai(
     model: AbstractSignal,
     ranges: Ranges,

@@ -1,20 +1,22 @@
-"""Jobs that are run once. Each is then a small file in a study's rare/. Format version 1."""
+"""Jobs that are run once. Each is a small file in a study's rare/EVENT/. Format version 1."""
 
 import json
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...io.writing import Writer
 from ...runtime.progress import Bar
+from .. import store
 from ..chunks import REPEATABLE
 from ..spec import require_version
-from ..study import StudyError
+from ..study import Study, StudyError
 from ..workers import Workers
-from .jobs import Count, Tally, Task, result_of
+from .jobs import Count, Job, Tally, Task, result_of
 from .ladder import Climb, Ladder, Rung
 
 RARE_VERSION = 1
@@ -26,33 +28,59 @@ def _as_dicts(value: Any) -> Any:
     return list(map(_as_dicts, value)) if isinstance(value, list | tuple) else value
 
 
-class Archive:
-    """With no `folder`, nothing is kept."""
+def _is_a_witness(job: Job) -> bool:
+    """These are repeated if the code may have changed. A population notices the least change."""
+    return (job.first if isinstance(job, Count) else job.number) == 0
 
-    def __init__(self, folder: Path | None, workers: Workers) -> None:
-        self.folder, self.workers = folder, workers
-        self.refusal: StudyError | None = None  # Why no job may be added.
+
+def _agree(stored: Tally | Ladder, found: Tally | Ladder, tolerance: float) -> bool:
+    first, second = (
+        [x for x in jax.tree.leaves(y) if not isinstance(x, str)] for y in (stored, found)
+    )
+    return len(first) == len(second) and np.allclose(first, second, tolerance, 0)
+
+
+class Archive:
+    """The jobs of one study and event. With no `folder`, nothing is kept."""
+
+    def __init__(self, study: Study, folder: Path | None, workers: Workers) -> None:
+        self.study, self.folder, self.workers = study, folder, workers
+        self._refusal: StudyError | None = None  # Why no job may be added.
+        self._versions = store.stored_versions(folder) if folder else {}
+        is_same = store.present_versions().items() <= self._versions.items()
+        self._may_have_changed = study.has_users_code() or not is_same
+        if folder is not None and not folder.exists():
+            folder.mkdir(parents=True)
+            store.save_versions(folder)
 
     def results(self, tasks: Sequence[Task], bar: Bar) -> list[Any]:
         """Of each task, from its file if it has one."""
-        results = list(map(self._stored, tasks))
-        bar.advance(sum(result.trials for result in results if result))
-        missing = {number: (task,) for number, task in enumerate(tasks) if not results[number]}
-        if missing and self.refusal:
-            raise self.refusal
-        for number, result in self.workers.by_key(result_of, missing):
-            self._save(tasks[number], result)
-            results[number] = result
+        results = {k: stored for k, task in enumerate(tasks) if (stored := self._stored(task))}
+        if self._may_have_changed and not self._refusal:
+            self._repeat(tasks, {k: x for k, x in results.items() if _is_a_witness(tasks[k].job)})
+        bar.advance(sum(result.trials for result in results.values()))
+        missing = {k: (task,) for k, task in enumerate(tasks) if k not in results}
+        if missing and self._refusal:
+            raise self._refusal
+        for k, result in self.workers.by_key(result_of, missing):
+            self._save(tasks[k], result)
+            results[k] = result
             bar.advance(result.trials)
-        return results
+        return [results[k] for k in range(len(tasks))]
 
-    def changed(self, counts: Sequence[Task]) -> Iterator[Task]:
-        """Those of some stored counts that the present code does not repeat."""
-        stored = {k: result for k, task in enumerate(counts) if (result := self._stored(task))}
-        for k, found in self.workers.by_key(result_of, {k: (counts[k],) for k in stored}):
-            tolerance = REPEATABLE[counts[k].case.float32]
-            if not np.allclose(np.hstack(stored[k]), np.hstack(found), tolerance, 0):
-                yield counts[k]
+    def adopt(self) -> None:
+        """Once all is done, record that the stored jobs agree with the present code, if they do."""
+        if self.folder is not None and not self._refusal:
+            store.save_versions(self.folder)
+
+    def _repeat(self, tasks: Sequence[Task], stored: dict[int, Tally | Ladder]) -> None:
+        for k, found in self.workers.by_key(result_of, {k: (tasks[k],) for k in stored}):
+            if not _agree(stored[k], found, REPEATABLE[self.study.float32]):
+                assert self.folder is not None
+                label = list(self.study.methods)[tasks[k].line.method]
+                is_users = self.study.has_users_code()
+                self._refusal = store.refusal_of_more(self.folder, label, self._versions, is_users)
+                return
 
     def _path(self, task: Task) -> Path:
         assert self.folder is not None
@@ -62,8 +90,7 @@ class Archive:
             name = f"population-{job.number}-{way:08x}"
         else:
             name = f"count-{job.first}-{job.stop}_{job.snr_db}"
-        event = "wrong_ok" if task.judges else "outlier"
-        return self.folder / f"{event}-{line.point}-{line.method}-{name}.json"
+        return self.folder / f"{line.point}-{line.method}-{name}.json"
 
     def _save(self, task: Task, result: Tally | Ladder) -> None:
         if self.folder is not None:

@@ -21,6 +21,7 @@ _FIRST_STEPS = 8  # Of plain trials at each SNR of the grid. They give the inlie
 _COUNTABLE = 2e-3  # At about this rate, counting and splitting cost the same.
 _COMMON = 0.03  # Populations begin where outliers are at least this common.
 _DESCENT_DB, _MOST_DESCENTS = 2.0, 64  # Of the search for that SNR.
+_MOST_GATHERED = 128  # Steps of plain trials that a population may begin with.
 _LEAST_CLIMB = 64 * SIZE  # Calls that take a population up a few rungs.
 
 
@@ -83,19 +84,23 @@ class Curve:
     def _is_rare(self, snr_db: float) -> bool:
         tally = self.tallies[snr_db]
         events = self.wanted[snr_db].events(tally)
-        return events < _COUNTABLE * tally.trials and tally.outliers < _COMMON * tally.trials
+        return events < _COUNTABLE * tally.trials and tally.outlier_rate < _COMMON
 
     def _find_start(self) -> Rounds:
-        for descents in range(1, _MOST_DESCENTS):
-            snr_db = self._rare[0] - descents * _DESCENT_DB
+        """The nearest SNR below where outliers are common, or else that where most were met."""
+        met: dict[float, float] = {}
+        while len(met) < _MOST_DESCENTS and max(met.values(), default=0) < _COMMON:
             if self.most - self.trials < FEWEST_POPULATIONS * _LEAST_CLIMB:
                 return
+            snr_db = self._rare[0] - (len(met) + 1) * _DESCENT_DB
             if not self.tallies[snr_db].trials:
                 yield from self._run([Count(snr_db, 0, 1)])
-            rate = self.tallies[snr_db].outliers / self.tallies[snr_db].trials
-            if rate >= _COMMON:
-                self._start = snr_db, math.ceil(1 / rate)
-                return
+            met[snr_db] = self.tallies[snr_db].outlier_rate
+        snr_db = max(met, key=met.__getitem__)
+        if 0 < met[snr_db] < _COMMON:  # The best of many short counts flatters.
+            yield from self._run([self._next_count(snr_db, self.tallies[snr_db].trials // SIZE)])
+        if (rate := self.tallies[snr_db].outlier_rate) >= _COUNTABLE:
+            self._start = snr_db, min(math.ceil(1 / rate), _MOST_GATHERED)
 
     def _is_pending(self, snr_db: float) -> bool:
         return self.stopped(snr_db) in ("trials", "populations disagree")

@@ -33,6 +33,10 @@ class Tally(NamedTuple):
     outlier_squares: Any = 0.0
     outlier_fourths: Any = 0.0
 
+    @property
+    def outlier_rate(self) -> float:
+        return self.outliers / self.trials
+
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(np.add(a, b).tolist() for a, b in zip(self, other)))
 

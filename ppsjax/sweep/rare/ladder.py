@@ -12,16 +12,19 @@ import numpy as np
 
 from ...runtime.staging import joined
 from ..study import Case
-from .population import SIZE
+from .population import SIZE, Outcome
 from .walker import Walker
 
 LEAST_RATE = 1e-15  # A population climbs no further.
 _SURVIVING = 1 / 3  # The share that a rise in SNR is meant to leave.
 _FEWEST_SURVIVORS = 16  # With fewer, a smaller rise is tried.
 _FIRST_RISE_DB, _LEAST_RISE_DB, _MOST_RISE_DB = 0.5, 0.005, 6.0
-_MOVES = 4  # At each rung. More cost more than they gain.
+_MOVES, _MOST_MOVES = 4, 256  # At each rung. The first are enough if failures above fail below too.
+_FIRST_MEMORY = 0.7  # How much of its start a population is taken to keep after those.
+_LEAST_SEEN = 0.15  # A smaller correlation may be chance.
+_MOST_BIAS = 0.01  # What that memory may do to one rung's factor.
 _LEAST_REACH = 0.02  # Smaller moves would leave the copies of a trial all but alike.
-_WANTED_OK, _MOST_MOVES = 32, 30  # At an SNR where the share of ok among outliers is measured.
+_WANTED_OK, _MOVES_FOR_OK = 32, 32  # At an SNR where the share of ok among outliers is measured.
 
 
 class Climb(NamedTuple):
@@ -67,6 +70,8 @@ class Climber(Walker):
         self.snr_db, self.rise_db = job.start_db, _FIRST_RISE_DB
         self.rate, self.variance = 1.0, 0.0
         self.rungs: list[Rung] = []
+        self._seen: list[Outcome] = []  # After each move at the present rung.
+        self._ok_seen = 0
 
     def climb(self, top_db: float) -> Ladder:
         """From the start to one of the SNRs that are wanted, or as far as it can."""
@@ -84,18 +89,36 @@ class Climber(Walker):
         self._afford(self.job.gathered)
         found = self.gather(self.snr_db, self.job.gathered)
         self._count_in(found, self.job.gathered * SIZE)
-        self.rungs.append(self._mixed())
+        self._mix(_MOVES)
+        self._record()
 
     def _next_rung(self) -> None:
         if self.rate < LEAST_RATE:
             raise _Ended("least rate")
         below = self.snr_db
         self._rise()
-        rung = self._mixed()
+        self._mix(_MOVES)
+        self._count_in(self._also_failing(below), SIZE, power=-1)
+        self._record()
+
+    def _also_failing(self, below: float) -> int:
+        """How many trials also fail at the rung below. All did when they rose. If some no longer
+        do, the moves go on until the population has forgotten where it came from."""
+        fails, moves, memory = self._outliers_at(below), _MOVES, _FIRST_MEMORY
+        while (1 - fails.mean()) * memory > _MOST_BIAS:
+            if moves >= _MOST_MOVES:
+                raise _Ended("stalled")
+            self._mix(moves)
+            before, fails, moves = fails, self._outliers_at(below), 2 * moves
+
+            # The correlation over the later half of the moves, which is more than that over all.
+            seen = fails[before].mean() - fails[~before].mean() if before.any() else 0
+            memory = seen if seen > _LEAST_SEEN else _LEAST_SEEN * memory
+        return fails.sum()
+
+    def _outliers_at(self, snr_db: float) -> np.ndarray:
         self._afford(1)
-        self._count_in(self.outcome_at(below).is_outlier.sum(), SIZE, power=-1)
-        trials = self.steps * SIZE
-        self.rungs.append(rung._replace(rate=self.rate, variance=self.variance, trials=trials))
+        return self.outcome_at(snr_db).is_outlier
 
     def _rise(self) -> None:
         """Towards the next SNR that is wanted, in equal steps. Survivors fill the population."""
@@ -118,22 +141,26 @@ class Climber(Walker):
         self._count_in(len(survivors), SIZE)
         self.snr_db = above
 
-    def _mixed(self) -> Rung:
-        """Move the copies apart. To see how many outliers are ok, it may move them for longer."""
-        most = _MOST_MOVES if self.judges and self.snr_db in self.job.wanted_db else _MOVES
-        states: list = []
-        ok_seen = 0
-        while len(states) < _MOVES or (ok_seen < _WANTED_OK and len(states) < most):
-            self._afford(1)
+    def _mix(self, moves: int) -> None:
+        """Move the copies apart."""
+        self._afford(moves)
+        for _ in range(moves):
             tried = self.move(self.snr_db)
-            states.append(self.held)
-            ok_seen += int(np.sum(tried.is_outlier & tried.is_ok))
+            self._seen.append(self.held)
+            self._ok_seen += int(np.sum(tried.is_outlier & tried.is_ok))
         if self.reach < _LEAST_REACH:
             raise _Ended("stalled")
-        seen = joined(states, len(states) * SIZE)
-        squares, ok_share = seen.squares.mean(axis=0, dtype=float).tolist(), seen.is_ok.mean()
-        trials = self.steps * SIZE
-        return Rung(self.snr_db, self.rate, self.variance, squares, ok_share, ok_seen, trials)
+
+    def _record(self) -> None:
+        """End a rung. To see how many of its outliers are ok, they may be moved for longer."""
+        lingers = self.judges and self.snr_db in self.job.wanted_db
+        while lingers and self._ok_seen < _WANTED_OK and len(self._seen) < _MOVES_FOR_OK:
+            self._mix(1)
+        seen = joined(self._seen, len(self._seen) * SIZE)
+        squares = seen.squares.mean(axis=0, dtype=float).tolist()
+        outliers = (squares, seen.is_ok.mean(), self._ok_seen)
+        self.rungs.append(Rung(self.snr_db, self.rate, self.variance, *outliers, self.steps * SIZE))
+        self._seen, self._ok_seen = [], 0
 
     def _count_in(self, found: int, among: int, power: int = 1) -> None:
         """A share of some trials, as a factor of the rate."""

@@ -56,7 +56,7 @@ class Wanted(NamedTuple):
 
 def counted(tally: Tally, wanted: Wanted) -> Estimate:
     """From plain trials."""
-    events, outlier_rate = wanted.events(tally), tally.outliers / tally.trials
+    events, outlier_rate = wanted.events(tally), tally.outlier_rate
     rate = Interval(events / tally.trials, *wilson(events, tally.trials))
     squares, fourths = (sums[wanted.parameter] for sums in tally[-2:])
     if not squares:
@@ -102,15 +102,16 @@ def _from_rungs(rungs: list[Rung], wanted: Wanted) -> Estimate:
 
 def _from_below(ladders: Sequence[Ladder], snr_db: float, wanted: Wanted, doubt: str) -> Estimate:
     """Only a bound, since the populations did not get there. The rate is taken not to rise."""
-    most = 0.0
+    most, squares = 0.0, []
     for ladder in ladders:
         last = max((rung for rung in ladder.rungs if rung.snr_db <= snr_db), default=None)
         rate = 1.0 if last is None else min(last.rate * math.exp(Z * last.variance**0.5), 1.0)
         if last is not None and ladder.ended == "least rate":
             rate = most_rate_above(rate, snr_db - last.snr_db)
         most = max(most, rate)
+        squares += [] if last is None else [last.squares[wanted.parameter]]
     bound = Interval(0.0, 0.0, most)
-    return Estimate(bound, 0.0, bound.times(wanted.guess), "splitting", doubt)
+    return Estimate(bound, 0.0, bound.times(max(squares, default=wanted.guess)), "splitting", doubt)
 
 
 def split(ladders: Sequence[Ladder], snr_db: float, wanted: Wanted) -> Estimate:

@@ -103,7 +103,9 @@ def rare_events(
         workers = stack.enter_context(workers_for(study, cluster))
         if folder is not None:
             stack.enter_context(store.claim(folder, describe(study)))
-        archive = Archive(folder and folder / "rare", workers)
+            if not (folder / "study.toml").exists():
+                store.save_spec(folder, describe(study))
+        archive = Archive(study, folder and folder / "rare" / event, workers)
         with progress_bar("trials", len(lines) * study.trials, progress) as bar:
             _run(study, list(lines.values()), archive, bar)
         rows = {
@@ -161,7 +163,6 @@ def _run(study: Study, lines: list[_Line], archive: Archive, bar: Bar) -> None:
     """The jobs of one round of every curve are run together."""
     rounds = {line.first: line.curve.rounds() for line in lines}
     wanted = {line.first: next(rounds[line.first]) for line in lines}
-    _resume(study, archive, [line.task(job) for line in lines for job in wanted[line.first]])
     while lines := [line for line in lines if line.first in wanted]:
         tasks = [line.task(job) for line in lines for job in wanted[line.first]]
         results = iter(archive.results(tasks, bar))
@@ -171,21 +172,7 @@ def _run(study: Study, lines: list[_Line], archive: Archive, bar: Bar) -> None:
                 wanted[line.first] = rounds[line.first].send(own)
             except StopIteration:
                 bar.expect(line.curve.trials - study.trials)
-
-
-def _resume(study: Study, archive: Archive, witnesses: list[Task]) -> None:
-    """If the code may have changed, some stored counts are repeated to see."""
-    if (folder := archive.folder) is None:
-        return
-    versions = store.stored_versions(folder)
-    is_same = store.present_versions().items() <= versions.items() and not study.has_users_code()
-    if not is_same and (changed := next(archive.changed(witnesses), None)):
-        label = list(study.methods)[changed.line.method]
-        archive.refusal = store.refusal_of_more(folder, label, versions, study.has_users_code())
-        return
-    folder.mkdir(exist_ok=True)
-    store.save_spec(folder.parent, describe(study))
-    store.save_versions(folder)
+    archive.adopt()
 
 
 def _row(study: Study, series: Series, line: _Line, event: str) -> dict[str, Any]:
@@ -197,6 +184,7 @@ def _row(study: Study, series: Series, line: _Line, event: str) -> dict[str, Any
         "method": list(study.methods)[series.method],
         "event": event,
         **dict(zip(("rate", "rate_low", "rate_high"), map(float, estimate.rate))),
+        "outlier_rate": float(estimate.outlier_rate),
         "by": estimate.by,
         "stopped": curve.stopped(snr_db),
         "parameter": line.parameter,
