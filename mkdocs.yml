@@ -36,7 +36,7 @@ nav:
   - Your own model: own-models.md
   - Chirps: [chirps.md, recorded.md, components.md, captures.md, lines.md, impulsive-noise.md, arrays.md]
   - Phase: [phase-tracking.md, images.md]
-  - At scale: [sweeps.md, gradients.md]
+  - At scale: [sweeps.md, rare-outliers.md, gradients.md]
   - Evidence: [claims.md, gallery.md, performance.md]
   - Notebooks:
       - notebooks/1-first-estimate.ipynb

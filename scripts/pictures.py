@@ -84,6 +84,19 @@ def own_model():
     return pps.run_study(names["study"], progress=False).figure()
 
 
+def rare_tone():
+    page = (FOLDER.parent / "rare-outliers.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)rows = ", page, re.S)[1], names)
+    return pps.plot_rare_events(pps.rare_events(names["study"], progress=False))
+
+
+def lsu_ekf_true():
+    study = pps.load_study("lsu-ekf-figure-1", trials=500_000)
+    rows = pps.rare_events(study, tolerance=0.9, progress=False)
+    return pps.plot_rare_events(rows, "The same, with the outliers that are too rare to count")
+
+
 def save_small(source, target):
     picture = Image.open(source).convert("RGB")
     picture.thumbnail((1500, 1500), Image.Resampling.LANCZOS)
@@ -94,7 +107,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
     verbs = {draw.__name__: draw for draw in (estimate, decompose, find, line, track, image)}
-    verbs["own-model"] = own_model
+    verbs |= {"own-model": own_model, "rare-tone": rare_tone, "lsu-ekf-true": lsu_ekf_true}
     for name in sys.argv[1:] or [*verbs, *STUDIES]:
         if name in verbs:
             verbs[name]().savefig(FOLDER / f"{name}.png", dpi=80)

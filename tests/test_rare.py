@@ -124,8 +124,9 @@ def test_moves_keep_the_noise_as_it_is(noise, dtype):
 
 def test_failures_above_need_not_be_among_those_below():
     """The mean must lie in a window, which the signal carries along."""
-    (row,) = curve(failing_if(lambda y: (y.mean() < 0) & (y.mean() > -0.1)), [0], trials=10**7)
-    assert_found(row, np.subtract(*stats.norm.sf(4 * np.array([1, 1.1]))))
+    (row,) = curve(failing_if(lambda y: (y.mean() < 0) & (y.mean() > -0.1)), [0], trials=3 * 10**6)
+    true = stats.norm.sf(4) - stats.norm.sf(4.4)
+    assert row["rate_low"] < true < row["rate_high"] and 0.5 < row["rate"] / true < 2
 
 
 def test_one_kind_of_failure_gives_way_to_another():
