@@ -15,7 +15,7 @@ from ppsjax.sweep.rare.walker import Walker
 from .common import in_fresh_process, report, seconds
 
 TONE = pps.Chirps(1, 64, "anywhere")
-ANYWHERE, SLOW = pps.Chirps(3, 199, "anywhere"), pps.Chirps(3, 199)
+ANYWHERE, SMALL = pps.Chirps(3, 199, "anywhere"), pps.load_study("lsu-ekf-figure-2").signal
 RATES = (1e-3, 1e-6, 1e-9)
 
 
@@ -88,8 +88,8 @@ def tone(seed):
 def twins(seed):
     """False peaks give way to twins, whose rate is known."""
     method = pps.MaximumLikelihood(plain=True, slow_prior=False)
-    for row in curve(pps.Chirps(2, 32, "anywhere"), method, [-4, -1, 2, 5], seed, tolerance=0.5):
-        floor = float(pps.twin_floor(2, 32, row["snr_db"]))
+    for row in curve(pps.Chirps(3, 32, "anywhere"), method, [-2, 2, 6, 10], seed, tolerance=0.5):
+        floor = float(pps.twin_floor(3, 32, row["snr_db"]))
         what = (
             f"{row['snr_db']} dB: {row['rate_low']:.2g} to {row['rate_high']:.2g}, over the floor"
         )
@@ -111,9 +111,9 @@ def cost(seed):
     """A population's time beside that of as many steps with no method in them, and the memory."""
     for name, signal, method, start in (
         ("a tone", TONE, None, -8),
-        ("HAF", SLOW, pps.HAF(), 2),
+        ("HAF", SMALL, pps.HAF(), 2),
         ("LSUEKF", ANYWHERE, pps.LSUEKF(), 2),
-        ("CPF", SLOW, pps.CPF(), -3),
+        ("CPF", SMALL, pps.CPF(), -3),
         ("LSU", ANYWHERE, pps.LSU(), 0),
         ("the default", ANYWHERE, None, -4),
     ):
@@ -160,10 +160,10 @@ def thresholds(seed):
     for name, signal, method, snrs, options in (
         ("LSUEKF", ANYWHERE, pps.LSUEKF(), np.arange(4, 10.1, 1), {}),
         ("LSUEKF, order 5", pps.Chirps(5, 199, "anywhere"), pps.LSUEKF(), range(15, 23), {}),
-        ("LSU", ANYWHERE, pps.LSU(), range(1, 6), {}),
-        ("HAF", SLOW, pps.HAF(), range(3, 9), {}),
-        ("PHAF", SLOW, pps.PHAF(), range(1, 7), {}),
-        ("CPF", SLOW, pps.CPF(), range(-1, 5), {}),
+        ("LSU", ANYWHERE, pps.LSU(), range(0, 7), {}),
+        ("HAF", SMALL, pps.HAF(), range(3, 10), {}),
+        ("PHAF", SMALL, pps.PHAF(), range(0, 8), {}),
+        ("CPF", SMALL, pps.CPF(), range(-2, 5), {}),
         ("PUKF", cosine, pps.PUKF(), range(-24, -9, 2), {"noise": MIXTURE, "noise_known": True}),
         (
             "ArrayEKF",

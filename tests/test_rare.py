@@ -154,6 +154,18 @@ def test_a_failure_that_does_not_fade_is_counted():
     assert_found(row, np.mean(w[:, 0] - w.mean(axis=1) > 2.6 * w.std(axis=1)))
 
 
+def test_a_floor_that_some_points_meet_is_believed_at_all_of_them():
+    """The second kind has nothing to do with the first, and no small move keeps it."""
+    method = failing_if(lambda y: (y.mean() < 0) | (jnp.sum(y * 1e6) % 1 < 5e-4))
+    for row in curve(method, [3, 4, 5, 6, 7, 8]):
+        assert row["rate_high"] > 4e-4 and row["rate"] > 1e-4
+
+
+def test_huge_errors_give_finite_figures():
+    (row,) = curve(lambda y: Offset(jnp.where(y.mean() < 0, 1e200, 1.0)), [-6])
+    assert 1e30 < row["mse"] < row["mse_high"] < np.inf
+
+
 def test_the_ceiling_holds_and_the_row_says_so():
     (row,) = curve(BY_THE_MEAN, [3.5], trials=150_000)
     assert row["stopped"] == "trials" and row["trials"] <= 150_000
@@ -169,14 +181,21 @@ def test_failures_that_no_move_keeps_give_no_narrow_interval():
 
 
 def test_populations_that_disagree_give_a_wide_interval():
-    def estimate(values):
+    def estimate(values, *others):
         ladders = [Ladder([Rung(0.0, x, 0.1, [1.0], 0.0, 0, 0)], "top", 0) for x in values]
-        return rates.split(ladders, 0.0, rates.Wanted(False, 0, 1.0))
+        return rates.split([*ladders, *others], 0.0, rates.Wanted(False, 0, 1.0))
 
     assert estimate([1e-9] * 8).doubt is None and estimate([1e-9] * 8).rate.high > 1.2e-9
     found = estimate([1e-9] * 7 + [1e-6])
     assert found.doubt == "populations disagree"
     assert found.rate.low <= 1e-9 and found.rate.high > 1e-6
+    slow = Ladder([Rung(-0.1, 1e-5, 0.1, [1.0], 0.0, 0, 0)], "trials", 0)
+    found = estimate([1e-9] * 8, slow)
+    assert (
+        found.doubt == "trials"
+        and found.rate.middle == pytest.approx(1e-9)
+        and found.rate.high > 1e-5
+    )
     stalled = rates.split([Ladder([], "stalled", 0)] * 8, 0.0, rates.Wanted(False, 0, 1.0))
     assert (stalled.doubt, stalled.rate) == ("moves stalled", (0, 0, 1))
 
@@ -225,7 +244,10 @@ def test_a_stored_folder_needs_no_more_work_and_a_damaged_file_is_run_again(tmp_
     launched, result_of = [], archive.result_of
     monkeypatch.setattr(archive, "result_of", lambda t: launched.append(t.job) or result_of(t))
     rows = pd.DataFrame(pps.rare_events(folder / "study.toml", folder, progress=False))
-    assert [job.number for job in launched if getattr(job, "number", 0)] == [3]
+    assert (
+        3 in (again := [job.number for job in launched if hasattr(job, "number")])
+        and len(again) <= 3
+    )
     assert np.allclose(rows[["rate", "mse_high"]], stored[["rate", "mse_high"]], 1e-6, 0)
 
     damaged.write_text(json.dumps({"version": 2}))

@@ -74,7 +74,8 @@ def test_stored_probes_are_reused_and_a_damaged_one_is_run_again(tmp_path, monke
     assert len(launched) == len(series) + 1, "one chunk of each series is checked"
     for row, old in zip(rows, stored, strict=True):
         assert (row["trials"], row["stopped"]) == (old["trials"], old["stopped"])
-        assert row["mse_high"] == pytest.approx(old["mse_high"], rel=1e-7)
+        assert row["mse"] == pytest.approx(old["mse"], rel=1e-7)
+        assert old["mse_high"] * (1 - 1e-7) < row["mse_high"] < old["mse_high"] * 1.02
 
 
 def test_a_cluster_gives_the_same_answers():

@@ -14,19 +14,13 @@ _ESCAPES = str.maketrans(
 )
 
 
-def _number(value: Any) -> str:
-    """To three figures."""
+def _number(value: Any, figures: int = 3) -> str:
     if not isinstance(value, int | float) or isinstance(value, bool) or not math.isfinite(value):
         return "--" if value is None else str(value).translate(_ESCAPES)
     if isinstance(value, int):
         return f"${value}$"
-    digits, _, exponent = f"{value:.3g}".partition("e")
+    digits, _, exponent = f"{value:.{figures}g}".partition("e")
     return f"${digits} \\times 10^{{{int(exponent)}}}$" if exponent else f"${digits}$"
-
-
-def _setting(value: Any) -> str:
-    """With all its figures."""
-    return f"${value:g}$" if isinstance(value, float) else _number(value)
 
 
 def tabular(rows: Sequence[dict[str, Any]], keys: Sequence[str], column: str) -> str:
@@ -40,7 +34,10 @@ def tabular(rows: Sequence[dict[str, Any]], keys: Sequence[str], column: str) ->
 
     names = ["SNR (dB)" if key == "snr_db" else key.split(".")[-1] for key in keys]
     head = [name.translate(_ESCAPES) for name in [*names, *labels]]
-    body = [[*map(_setting, at), *(of.get(k, "--") for k in labels)] for at, of in cells.items()]
+    body = [
+        [*(_number(x, 12) for x in at), *(of.get(k, "--") for k in labels)]
+        for at, of in cells.items()
+    ]
     first, *others = (" & ".join(line) + r" \\" for line in [head, *body])
     lines = [r"\toprule", first, r"\midrule", *others, r"\bottomrule"]
     if any(r"$^\dagger$" in line for line in others):

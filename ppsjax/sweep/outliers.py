@@ -43,14 +43,14 @@ def unseen_squares(
 ) -> np.ndarray | float:
     """What outliers may add to each MSE of a point, beyond those that were seen. One can outweigh a
     million other trials, so a point that has seen none is judged by the `others`, at lower SNRs.
-    If they have seen none either, an outlier's squared error is taken to be the `guess`."""
+    Those that were seen may all be near misses, so one more is imagined, of the square `guess`."""
     rate = wilson(totals.outliers, totals.trials)[1] - totals.outliers / totals.trials
     for at, other in others.items():
         if at < snr_db and not totals.outliers:
             rate = min(rate, most_rate_above(wilson(other.outliers, other.trials)[1], snr_db - at))
     witnesses = [totals] if totals.outliers >= _WANTED_OUTLIERS else [totals, *others.values()]
     count = sum(witness.outliers for witness in witnesses)
-    return rate * (sum(one.outlier_squares for one in witnesses) / count if count else guess)
+    return rate * (sum(one.outlier_squares for one in witnesses) + guess) / (count + 1)
 
 
 class OutlierCurve:

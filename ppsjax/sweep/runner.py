@@ -1,5 +1,6 @@
 """Run a study: every point to its count of trials, or until it is known well enough."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -104,6 +105,10 @@ def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float
     def is_clean(curve: OutlierCurve) -> bool:
         return low_db in curve.probes and not any(p.outliers for p in curve.probes.values())
 
+    @functools.cache
+    def guess_of(point: int) -> np.ndarray:
+        return yardsticks(ledger.case(Series(point, 0))).guess
+
     curves = probed(ledger, low_db, max(snrs), min(_PROBE_TRIALS, most), is_clean)
     lines, unseen, count = lines_of(ledger.study), {}, _FIRST_LOOK
     pending = list(lines)
@@ -111,8 +116,9 @@ def _settle(ledger: Ledger, tolerance: float) -> dict[Series, np.ndarray | float
         ledger.run(dict.fromkeys(pending, min(count, most)))
         for series in pending:
             snr_db = ledger.points[series.point]["snr_db"]
-            probes = curves[lines[series]].probes
-            unseen[series] = unseen_squares(snr_db, ledger.totals[series], probes, guess=0.0)
+            curve = curves[lines[series]]
+            guess = 0.0 if is_clean(curve) else guess_of(series.point)
+            unseen[series] = unseen_squares(snr_db, ledger.totals[series], curve.probes, guess)
         pending = [s for s in pending if not _is_settled(ledger.totals[s], unseen[s], tolerance)]
         pending, count = pending * (count < most), count + (1 << count.bit_length() - 2)
     return unseen

@@ -33,7 +33,7 @@ Shifts = Float[Array, "shifts unknowns"]  # As shares of the ranges.
 _PLACES = 16  # In the ranges, over which the test's errors are averaged.
 _ALONG_A_LINE = 512  # Shifts, in equal ratios.
 _SCATTERED = 2048  # Shifts that look for sidelobes.
-_CELL = 1 / 16  # Of each range.
+_CELLS, _CELL = 64, 1 / 32  # How many, and the share of each range that one spans.
 _SAMPLES_AT_A_TIME = 2**18
 
 
@@ -132,11 +132,12 @@ def _bounds(pairs: _Pairs, snr_db: Array) -> Float[Array, "snrs unknowns"]:
     scattered = scattered.at[:, 0].set((scattered[:, 0] + 1) / 2)  # δ and −δ give the same.
     whole = _bound_in(_Box(jnp.zeros(unknowns), 1.0, places, cycles), pairs, snr, scattered)
 
-    def in_a_cell(place: Point, cycles: Array) -> Array:
-        cell = _Box((1 - _CELL) * place, _CELL, jnp.full((1, unknowns), 0.5), cycles[None])
+    def in_a_cell(place: Array) -> Array:
+        cell = _Box((1 - _CELL) * place[:-1], _CELL, jnp.full((1, unknowns), 0.5), place[-1:])
         return _bound_in(cell, pairs, snr, scattered[:0])
 
-    return jnp.maximum(whole, jax.lax.map(lambda x: in_a_cell(*x), (places, cycles)).mean(axis=0))
+    cells = spread_points(jnp.arange(_CELLS), _CELLS, unknowns + 1)
+    return jnp.maximum(whole, jax.lax.map(in_a_cell, cells).mean(axis=0))
 
 
 def _bound_in(box: _Box, pairs: _Pairs, snr: Array, scattered: Shifts) -> Array:

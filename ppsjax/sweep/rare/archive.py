@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..chunks import REPEATABLE
 from ..spec import require_version
 from ..study import Study, StudyError
 from ..workers import Workers
-from .jobs import Count, Job, Tally, Task, result_of
+from .jobs import Count, Tally, Task, result_of
 from .ladder import Climb, Ladder, Rung
 
 RARE_VERSION = 1
@@ -28,9 +28,12 @@ def _as_dicts(value: Any) -> Any:
     return list(map(_as_dicts, value)) if isinstance(value, list | tuple) else value
 
 
-def _is_a_witness(job: Job) -> bool:
-    """These are repeated if the code may have changed. A population notices the least change."""
-    return (job.first if isinstance(job, Count) else job.number) == 0
+def _witnesses(tasks: Sequence[Task], stored: Collection[int]) -> set[int]:
+    """The stored jobs that are repeated if the code may have changed: the first count at each SNR,
+    and one population of each curve, which notices the least change."""
+    counts = {k for k in stored if isinstance(job := tasks[k].job, Count) and job.first == 0}
+    climbs = {tasks[k].line: k for k in stored if isinstance(tasks[k].job, Climb)}
+    return counts | set(climbs.values())
 
 
 def _agree(stored: Tally | Ladder, found: Tally | Ladder, tolerance: float) -> bool:
@@ -57,7 +60,7 @@ class Archive:
         """Of each task, from its file if it has one."""
         results = {k: stored for k, task in enumerate(tasks) if (stored := self._stored(task))}
         if self._may_have_changed and not self._refusal:
-            self._repeat(tasks, {k: x for k, x in results.items() if _is_a_witness(tasks[k].job)})
+            self._repeat(tasks, {k: results[k] for k in _witnesses(tasks, results)})
         bar.advance(sum(result.trials for result in results.values()))
         missing = {k: (task,) for k, task in enumerate(tasks) if k not in results}
         if missing and self._refusal:

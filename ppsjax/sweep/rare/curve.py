@@ -5,7 +5,7 @@ Its jobs depend only on the results of earlier rounds, so not on who runs them, 
 
 import collections
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 from ...runtime.devices import power_of_two
@@ -22,6 +22,7 @@ _COUNTABLE = 2e-3  # At about this rate, counting and splitting cost the same.
 _COMMON = 0.03  # Populations begin where outliers are at least this common.
 _DESCENT_DB, _MOST_DESCENTS = 2.0, 64  # Of the search for that SNR.
 _MOST_GATHERED = 128  # Steps of plain trials that a population may begin with.
+_MARGIN = 1.2  # A new population may take so many times the calls of the slowest so far.
 _LEAST_CLIMB = 64 * SIZE  # Calls that take a population up a few rungs.
 
 
@@ -39,6 +40,7 @@ class Curve:
         self.ladders: dict[Climb, Ladder] = {}
         self.trials = 0
         self._start: tuple[float, int] | None = None  # An SNR, and the steps to gather there.
+        self._split: dict[float, Estimate] = {}
         self._rare: list[float] = []  # The SNRs at which splitting is the cheaper.
 
     def rounds(self) -> Rounds:
@@ -47,15 +49,19 @@ class Curve:
         self._rare = sorted(filter(self._is_rare, self.wanted))
         if self._rare:
             yield from self._find_start()
-        while jobs := self._more_populations() or self._more_counts():
+        countable = list(filter(self._is_countable, self.wanted))
+        while jobs := (
+            self._more_counts(countable)
+            or self._more_populations()
+            or self._more_counts(self.wanted)
+        ):
             yield from self._run(jobs)
 
     def estimate(self, snr_db: float) -> Estimate:
-        """From all that has been run."""
-        tally, wanted = self.tallies[snr_db], self.wanted[snr_db]
-        if self.sent_to(snr_db):
-            return rates.best_of(tally, self._by_splitting(snr_db), wanted)
-        return rates.counted(tally, wanted)
+        """From the plain trials or from the populations, whichever say more."""
+        by_counting = rates.counted(self.tallies[snr_db], self.wanted[snr_db])
+        both = [self._split.get(snr_db, by_counting), by_counting]
+        return min(both, key=lambda estimate: estimate.rate.high - estimate.rate.low)
 
     def stopped(self, snr_db: float) -> str:
         """Why no more is run there, once the rounds are over."""
@@ -68,10 +74,6 @@ class Curve:
         """The populations that were meant to reach an SNR."""
         return [climb for climb in self.ladders if snr_db in climb.wanted_db]
 
-    def _by_splitting(self, snr_db: float) -> Estimate:
-        ladders = [self.ladders[climb] for climb in self.sent_to(snr_db)]
-        return rates.split(ladders, snr_db, self.wanted[snr_db])
-
     def _run(self, jobs: Sequence[Job]) -> Rounds:
         results = yield list(jobs)
         for job, result in zip(jobs, results):
@@ -80,11 +82,23 @@ class Curve:
                 self.tallies[job.snr_db] = self.tallies[job.snr_db].plus(result)
             else:
                 self.ladders[job] = result
+        if self.ladders and self._start:
+            self._pool()
+
+    def _pool(self) -> None:
+        """If plain trials show that the populations miss a kind of failure, none is believed."""
+        for snr_db in self._rare:
+            ladders = [self.ladders[climb] for climb in self.sent_to(snr_db)]
+            self._split[snr_db] = rates.split(ladders, snr_db, self.wanted[snr_db])
+        if rates.contradict([self.tallies[x] for x in self._split], list(self._split.values())):
+            self._split, self._start = {}, None
+
+    def _is_countable(self, snr_db: float) -> bool:
+        tally = self.tallies[snr_db]
+        return self.wanted[snr_db].events(tally) >= _COUNTABLE * tally.trials
 
     def _is_rare(self, snr_db: float) -> bool:
-        tally = self.tallies[snr_db]
-        events = self.wanted[snr_db].events(tally)
-        return events < _COUNTABLE * tally.trials and tally.outlier_rate < _COMMON
+        return not self._is_countable(snr_db) and self.tallies[snr_db].outlier_rate < _COMMON
 
     def _find_start(self) -> Rounds:
         """The nearest SNR below where outliers are common, or else that where most were met."""
@@ -110,6 +124,8 @@ class Curve:
         if self._start is None:
             return []
         left, number = self.most - self.trials, len(self.ladders)
+        if not number and left < FEWEST_POPULATIONS * _LEAST_CLIMB:
+            return []
         if not number:
             count, wanted_db = FEWEST_POPULATIONS, tuple(self._rare)
         else:
@@ -130,23 +146,23 @@ class Curve:
         return 2 * math.ceil(min(max(lacking, 1), sent / 2) / 2)
 
     def _cost_of_reaching(self, snr_db: float) -> int:
-        """The most calls that a population has taken, or zero if no more should be sent there."""
+        """The calls to allow one more population, or zero if none should be sent there."""
         if not self._is_pending(snr_db) or self.estimate(snr_db).by == "counting":
             return 0
-        if self._by_splitting(snr_db).doubt == "trials":
+        if self._split[snr_db].doubt == "trials":
             return 0
         rungs = (rung for ladder in self.ladders.values() for rung in ladder.rungs)
-        return max(rung.trials for rung in rungs if rung.snr_db == snr_db)
+        return int(_MARGIN * max(rung.trials for rung in rungs if rung.snr_db == snr_db))
 
     def _next_count(self, snr_db: float, done: int) -> Count:
         """Jobs grow with the steps that are done, so that a long count leaves few files."""
         return Count(snr_db, done, done + max(_FIRST_STEPS, power_of_two(done / 16)))
 
-    def _more_counts(self) -> list[Job]:
+    def _more_counts(self, snrs: Iterable[float]) -> list[Job]:
         """A quarter more trials wherever they are counted, and are still too few."""
         jobs: list[Job] = []
         left = (self.most - self.trials) // SIZE
-        for snr_db in filter(self._is_pending, self.wanted):
+        for snr_db in filter(self._is_pending, snrs):
             done = self.tallies[snr_db].trials // SIZE
             job = self._next_count(snr_db, done)
             while self.estimate(snr_db).by == "counting" and job.first <= 1.25 * done:

@@ -77,17 +77,17 @@ def result_of(task: Task) -> Tally | Ladder:
         return Climber(case, judges, job).climb(job.wanted_db[-1])
 
 
-def failures_of(task: Task, snr_db: float) -> Trial:
+def failures_of(task: Task, snr_db: float, most: int) -> Trial:
     """Different trials in which the event happens at an SNR, from a job that is run again."""
     _, case, judges, job = task
     with case.precision():
         if isinstance(job, Count):
             walker = _counter(task, snr_db)
-            places = np.arange(min(walker.gather(snr_db, job.stop, only_ok=judges), SIZE))
+            places = np.arange(walker.gather(snr_db, job.stop, only_ok=judges, enough=most))
         else:
             walker = Climber(case, judges, job)
             walker.climb(snr_db)
             _, firsts = np.unique(np.asarray(walker.population.noise), axis=0, return_index=True)
             places = np.sort(firsts[walker.held.is_ok[firsts] | (not judges)])
         trials = trials_of(case.without_method(), walker.population, np.array(snr_db, float))
-    return take(jax.device_get(trials), places)
+    return take(jax.device_get(trials), places[:most])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc, stdtrit
+from scipy.special import pdtrc, stdtrit
 
 from ..outliers import most_rate_above
 from ..statistics import Z, wilson
@@ -28,16 +28,23 @@ class Interval(NamedTuple):
     def times(self, factor: float) -> "Interval":
         return Interval(*(factor * value for value in self))
 
+    def with_unseen(self, most: float) -> "Interval":
+        """Allowing for a further part, of at most this, that has not been seen."""
+        return self._replace(high=self.middle + math.hypot(self.high - self.middle, most))
+
     def is_within(self, tolerance: float) -> bool:
         reach = max(self.high - self.middle, self.middle - self.low)
         return self.middle > 0 and reach <= tolerance * self.middle
+
+
+_NONE = Interval(0.0, 0.0, 0.0)
 
 
 class Estimate(NamedTuple):
     """Of one method at one SNR."""
 
     rate: Interval  # Of the event that was asked for.
-    outlier_rate: float
+    outliers: Interval  # Their rate, whichever the event.
     outlier_mse: Interval  # The outliers' part of the MSE.
     by: str
     doubt: str | None = None  # Why it is no better than its interval, however many trials follow.
@@ -48,25 +55,28 @@ class Wanted(NamedTuple):
 
     only_ok: bool  # Whether the event is an outlier that is ok, and not any outlier.
     parameter: int
-    guess: float  # The squared error of an outlier, where none has been seen.
+    guess: float  # The squared error of an outlier, that has lost the signal.
 
     def events(self, tally: Tally) -> int:
         return tally.wrong_ok if self.only_ok else tally.outliers
 
 
+def _share(count: float, trials: int) -> Interval:
+    return Interval(count / trials, *wilson(count, trials))
+
+
 def counted(tally: Tally, wanted: Wanted) -> Estimate:
     """From plain trials."""
-    events, outlier_rate = wanted.events(tally), tally.outlier_rate
-    rate = Interval(events / tally.trials, *wilson(events, tally.trials))
     squares, fourths = (sums[wanted.parameter] for sums in tally[-2:])
-    if not squares:
-        most = wilson(tally.outliers, tally.trials)[1] * wanted.guess
-        return Estimate(rate, outlier_rate, Interval(0.0, 0.0, most), "counting")
-
-    # Outliers of unequal sizes tell as much as fewer of one size would.
-    alike = min(squares**2 / fourths, tally.trials)
-    shares = Interval(alike / tally.trials, *wilson(alike, tally.trials))
-    return Estimate(rate, outlier_rate, shares.times(squares / alike), "counting")
+    mse = _NONE
+    if fourths:  # Outliers of unequal sizes tell as much as fewer of one size would.
+        alike = min(squares**2 / fourths, tally.trials)
+        mse = _share(alike, tally.trials).times(squares / alike)
+    mse = mse.with_unseen(wilson(0, tally.trials)[1] * wanted.guess)
+    rate, outliers = (
+        _share(count, tally.trials) for count in (wanted.events(tally), tally.outliers)
+    )
+    return Estimate(rate, outliers, mse, "counting")
 
 
 def _pooled(values: Sequence[float], least_variance: float) -> tuple[Interval, bool]:
@@ -74,7 +84,7 @@ def _pooled(values: Sequence[float], least_variance: float) -> tuple[Interval, b
     small by chance, so the variance, over the mean's square, is taken to be at least that given."""
     count, mean = len(values), float(np.mean(values))
     if mean == 0:
-        return Interval(0.0, 0.0, 0.0), False
+        return _NONE, False
     shares = np.divide(values, mean)
     reach = max(
         stdtrit(count - 1, 0.975) * math.sqrt(shares.var(ddof=1) / count),
@@ -89,56 +99,58 @@ def _pooled(values: Sequence[float], least_variance: float) -> tuple[Interval, b
 
 def _from_rungs(rungs: list[Rung], wanted: Wanted) -> Estimate:
     variance = sum(rung.variance for rung in rungs) / len(rungs) ** 2
-    rate, disagree = _pooled([rung.rate for rung in rungs], variance)
+    outliers, disagree = _pooled([rung.rate for rung in rungs], variance)
+    unseen = outliers.high * wilson(0, SIZE * len(rungs))[1]  # A kind that no population holds.
     mse, _ = _pooled([rung.rate * rung.squares[wanted.parameter] for rung in rungs], variance)
-    outlier_rate = rate.middle
-    if wanted.only_ok and (seen := sum(rung.ok_seen for rung in rungs)):
-        rate, _ = _pooled([rung.rate * rung.ok_share for rung in rungs], variance + 1 / seen)
-    if wanted.only_ok and not (seen and rate.middle):
-        rate = Interval(0.0, 0.0, rate.high * wilson(0, SIZE * len(rungs))[1])
+    rate = outliers
+    if wanted.only_ok:
+        variance += 1 / max(sum(rung.ok_seen for rung in rungs), 1)
+        rate, _ = _pooled([rung.rate * rung.ok_share for rung in rungs], variance)
+        rate = rate if rate.middle else rate.with_unseen(unseen)
     doubt = "populations disagree" if disagree else None
-    return Estimate(rate, outlier_rate, mse, "splitting", doubt)
+    return Estimate(rate, outliers, mse.with_unseen(unseen * wanted.guess), "splitting", doubt)
 
 
-def _from_below(ladders: Sequence[Ladder], snr_db: float, wanted: Wanted, doubt: str) -> Estimate:
-    """Only a bound, since the populations did not get there. The rate is taken not to rise."""
-    most, squares = 0.0, []
+def _with_bounds(
+    estimate: Estimate, ladders: Sequence[Ladder], snr_db: float, wanted: Wanted, doubt: str
+) -> Estimate:
+    """Allow for the last rate that each of these found, at this SNR or below."""
+    most, squares = 0.0, wanted.guess
     for ladder in ladders:
         last = max((rung for rung in ladder.rungs if rung.snr_db <= snr_db), default=None)
-        rate = 1.0 if last is None else min(last.rate * math.exp(Z * last.variance**0.5), 1.0)
-        if last is not None and ladder.ended == "least rate":
+        if last is None:
+            most = 1.0
+            continue
+        rate = min(last.rate * math.exp(Z * math.sqrt(last.variance)), 1.0)
+        if ladder.ended == "least rate":
             rate = most_rate_above(rate, snr_db - last.snr_db)
-        most = max(most, rate)
-        squares += [] if last is None else [last.squares[wanted.parameter]]
-    bound = Interval(0.0, 0.0, most)
-    return Estimate(bound, 0.0, bound.times(max(squares, default=wanted.guess)), "splitting", doubt)
+        most, squares = max(most, rate), max(squares, last.squares[wanted.parameter])
+    rates = estimate.rate.with_unseen(most), estimate.outliers.with_unseen(most)
+    return Estimate(*rates, estimate.outlier_mse.with_unseen(most * squares), "splitting", doubt)
 
 
 def split(ladders: Sequence[Ladder], snr_db: float, wanted: Wanted) -> Estimate:
-    """From the populations that were sent to this SNR."""
+    """From the populations that were sent to this SNR. Those that fell short are not ignored, since
+    they may be the ones that met another kind of failure."""
     reached = [rung for ladder in ladders for rung in ladder.rungs if rung.snr_db == snr_db]
     short = [ladder for ladder in ladders if all(r.snr_db != snr_db for r in ladder.rungs)]
-    if any(ladder.ended == "stalled" for ladder in short):
-        return _from_below(ladders, snr_db, wanted, "moves stalled")
-    faded = [
-        ladder.rungs[-1]._replace(rate=0.0) for ladder in short if ladder.ended == "least rate"
-    ]
-    if len(reached + faded) < FEWEST_POPULATIONS:
-        return _from_below(ladders, snr_db, wanted, "trials")
-    if faded and sum(rung.rate for rung in reached) < 10 * LEAST_RATE * len(ladders):
-        return _from_below(ladders, snr_db, wanted, "too rare")
-    return _from_rungs(reached + faded, wanted)
+    faded = [x.rungs[-1]._replace(rate=0.0) for x in short if x.ended == "least rate"]
+    nothing = Estimate(_NONE, _NONE, _NONE, "splitting")
+    has_enough = len(reached + faded) >= FEWEST_POPULATIONS / 2
+    estimate = _from_rungs(reached + faded, wanted) if has_enough else nothing
+    if len(short) > len(faded):
+        doubt = "moves stalled" if any(x.ended == "stalled" for x in short) else "trials"
+        return _with_bounds(estimate, short if has_enough else ladders, snr_db, wanted, doubt)
+    if faded and estimate.outliers.middle < 10 * LEAST_RATE:
+        return _with_bounds(nothing, ladders, snr_db, wanted, "too rare")
+    return estimate
 
 
-def best_of(tally: Tally, by_splitting: Estimate, wanted: Wanted) -> Estimate:
-    """Plain trials stand if they say more, or met failures that the populations missed."""
-    by_counting, events = counted(tally, wanted), wanted.events(tally)
-    most = min(by_splitting.rate.high, 1.0)
-    if events and bdtrc(events - 1, tally.trials, most) < _UNLIKELY:
-        return by_counting
-    if by_counting.rate.high - by_counting.rate.low < most - by_splitting.rate.low:
-        return by_counting
-    return by_splitting
+def contradict(tallies: Sequence[Tally], estimates: Sequence[Estimate]) -> bool:
+    """Whether plain trials have met more outliers than the populations allow."""
+    expected = sum(x.trials * found.outliers.high for x, found in zip(tallies, estimates))
+    seen = sum(tally.outliers for tally in tallies)
+    return seen > 0 and pdtrc(seen - 1, expected) < _UNLIKELY
 
 
 def mse(tally: Tally, estimate: Estimate, parameter: int) -> tuple[Interval, float | None]:
@@ -148,7 +160,7 @@ def mse(tally: Tally, estimate: Estimate, parameter: int) -> tuple[Interval, flo
         return rare, None
     inlier_mse = tally.inlier_squares[parameter] / inliers
     variance = max(tally.inlier_fourths[parameter] / inliers - inlier_mse**2, 0) / inliers
-    common, reach = np.multiply(1 - estimate.outlier_rate, [inlier_mse, Z * math.sqrt(variance)])
+    common, reach = np.multiply(1 - estimate.outliers.middle, [inlier_mse, Z * math.sqrt(variance)])
     total = common + rare.middle
     low = max(total - math.hypot(reach, rare.middle - rare.low), rare.low + max(common - reach, 0))
     return Interval(total, low, total + math.hypot(reach, rare.high - rare.middle)), inlier_mse

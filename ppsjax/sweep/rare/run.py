@@ -11,7 +11,6 @@ import numpy as np
 
 from ...io.writing import Writer
 from ...models.checks import require_choice, require_integer
-from ...runtime.batching import take
 from ...runtime.progress import Bar, progress_bar
 from .. import store
 from ..chunks import check, yardsticks
@@ -65,7 +64,8 @@ def rare_events(
         out: A folder for the table, the figure and the finished work. Run again with it to resume.
         event: "outlier", or "wrong_ok" for an outlier whose status is ok.
         tolerance: A point stops once the 95% interval of its rate is within this share of it.
-        failures: Keep up to so many failing trials at each point, at most 256.
+        failures: Keep up to so many failing trials at each point, at most 256. That takes some
+            calls beyond the `trials`.
         cluster: A Dask client, or its scheduler's address.
         progress: Show a progress bar.
 
@@ -114,9 +114,10 @@ def rare_events(
         if folder is not None:
             _save(list(rows.values()), folder, event, study.title)
         if failures:
-            tasks = {key: _source(lines[firsts[key]], row["snr_db"]) for key, row in rows.items()}
+            sources = {key: _source(lines[firsts[key]], row["snr_db"]) for key, row in rows.items()}
+            tasks = {key: (*source, failures) for key, source in sources.items()}
             for series, trials in workers.by_key(failures_of, tasks):
-                rows[series]["failures"] = take(trials, slice(failures))
+                rows[series]["failures"] = trials
             if folder is not None:
                 _save_failures(rows, folder / "failures")
     return list(rows.values())
@@ -184,7 +185,7 @@ def _row(study: Study, series: Series, line: _Line, event: str) -> dict[str, Any
         "method": list(study.methods)[series.method],
         "event": event,
         **dict(zip(("rate", "rate_low", "rate_high"), map(float, estimate.rate))),
-        "outlier_rate": float(estimate.outlier_rate),
+        "outlier_rate": float(estimate.outliers.middle),
         "by": estimate.by,
         "stopped": curve.stopped(snr_db),
         "parameter": line.parameter,
@@ -207,7 +208,8 @@ def _save(rows: list[dict[str, Any]], folder: Path, event: str, title: str) -> N
 def _source(line: _Line, snr_db: float) -> tuple[Task, float]:
     """A job that met failures at this SNR, if any did."""
     curve, snr_db = line.curve, float(snr_db)
-    job: Job = Count(snr_db, 0, curve.tallies[snr_db].trials // SIZE)
+    tally = curve.tallies[snr_db]
+    job: Job = Count(snr_db, 0, tally.trials // SIZE if curve.wanted[snr_db].events(tally) else 1)
     if (estimate := curve.estimate(snr_db)).by == "splitting" and estimate.rate.middle:
         seen = {
             climb: rung.ok_share
@@ -220,15 +222,13 @@ def _source(line: _Line, snr_db: float) -> tuple[Task, float]:
 
 
 def _save_failures(rows: dict[Series, dict[str, Any]], folder: Path) -> None:
-    """An .npz file for each row that has any: the records `y`, and what is true of them."""
+    """An .npz file for each row: the records `y`, and what is true of them."""
     folder.mkdir(exist_ok=True)
     for series, row in rows.items():
         y, truth, _ = row["failures"]
         leaves = jax.tree.leaves_with_path(truth)
         arrays = {f"truth{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-        if len(y):
-            file = io.BytesIO()
-            about = {"method": row["method"], "snr_db": row["snr_db"], "version": 1}
-            np.savez(file, y=y, **about, **arrays)
-            name = f"{row['event']}-{series.point}-{series.method}.npz"
-            Writer().write(folder / name, file.getvalue())
+        file = io.BytesIO()
+        np.savez(file, version=1, method=row["method"], snr_db=row["snr_db"], y=y, **arrays)
+        name = f"{row['event']}-{series.point}-{series.method}.npz"
+        Writer().write(folder / name, file.getvalue())

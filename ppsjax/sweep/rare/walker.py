@@ -36,7 +36,9 @@ class Walker:
         """Of the same trials at another SNR."""
         return self._step(snr_db, 0.0, False)[1]
 
-    def gather(self, snr_db: float, steps: int, only_ok: bool = False) -> int:
+    def gather(
+        self, snr_db: float, steps: int, only_ok: bool = False, enough: float = math.inf
+    ) -> int:
         """Fill the population with the outliers of some plain trials, and return their number."""
         count = 0
         for _ in range(steps):
@@ -45,6 +47,8 @@ class Walker:
             if len(found) and count < SIZE:
                 self.keep(np.r_[np.arange(count), SIZE + found], drawn, outcome)
             count += len(found)
+            if count >= enough:
+                break
         return count
 
     def keep(self, places: np.ndarray, others: Population, theirs: Outcome) -> None:

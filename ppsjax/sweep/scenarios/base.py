@@ -20,6 +20,8 @@ from ...models.checks import (
 from ...models.noise import AbstractNoise
 from ...runtime.batching import GROWTH
 
+_WORST_ERROR = 1e18  # Its square is finite, in 32 bits too.
+
 
 class Trial(NamedTuple):
     """One simulated record, what is true of it, and whatever else the method is told."""
@@ -114,7 +116,7 @@ class AbstractScenario(eqx.Module):
 def scored(errors: Array, truth: Array, outlier: Array, status: Array) -> Score:
     """The score of these errors. One that is not finite counts as an estimate of zero."""
     failed = ~jnp.isfinite(errors)
-    errors = jnp.where(failed, -truth, errors)
+    errors = jnp.where(failed, -truth, jnp.clip(errors, -_WORST_ERROR, _WORST_ERROR))
     return Score(errors, errors**2, outlier | jnp.any(failed, axis=-1), status)
 
 
