@@ -1,5 +1,6 @@
 """Rare outliers: what splitting costs, whether its intervals hold, and each method's thresholds."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
@@ -9,7 +10,6 @@ from scipy.special import i0e, logsumexp, ndtri
 import ppsjax as pps
 from ppsjax.sweep.examples import ARRAY_CHIRP, MIXTURE, PAPER_CHIRP
 from ppsjax.sweep.rare.ladder import Climb, Climber
-from ppsjax.sweep.rare.population import SIZE
 from ppsjax.sweep.rare.walker import Walker
 
 from .common import in_fresh_process, report, seconds
@@ -86,10 +86,9 @@ def tone(seed):
 
 
 def twins(seed):
-    """False peaks give way to twins, whose rate is known."""
-    method = pps.MaximumLikelihood(plain=True, slow_prior=False)
-    for row in curve(pps.Chirps(3, 32, "anywhere"), method, [-2, 2, 6, 10], seed, tolerance=0.5):
-        floor = float(pps.twin_floor(3, 32, row["snr_db"]))
+    """False peaks give way to twins, whose rate is known. The filter starts on 64 samples."""
+    for row in curve(pps.Chirps(4, 199, "anywhere"), pps.LSUEKF(), [4, 6, 8, 11, 14], seed):
+        floor = float(pps.twin_floor(4, 64, row["snr_db"]))
         what = (
             f"{row['snr_db']} dB: {row['rate_low']:.2g} to {row['rate_high']:.2g}, over the floor"
         )
@@ -107,6 +106,13 @@ class NoMethod(pps.Chirps):
         )
 
 
+def take_steps(walker, steps, unmoved):
+    for _ in range(steps - unmoved):
+        walker.move(0)
+    for _ in range(unmoved):
+        walker.outcome_at(0)
+
+
 def cost(seed):
     """A population's time beside that of as many steps with no method in them, and the memory."""
     for name, signal, method, start in (
@@ -115,18 +121,17 @@ def cost(seed):
         ("LSUEKF", ANYWHERE, pps.LSUEKF(), 2),
         ("CPF", SMALL, pps.CPF(), -3),
         ("LSU", ANYWHERE, pps.LSU(), 0),
-        ("the default", ANYWHERE, None, -4),
     ):
         empty = NoMethod(signal.order, signal.samples, signal.coeffs)
         case, bare = (
             study_of(x, method, [0], seed).case({"snr_db": 0}, "") for x in (signal, empty)
         )
-        job, walker = Climb(0, start, 4, (start + 1,), 10**6), Walker(bare, False, "")
-        calls = Climber(case, False, job).climb(start + 1).trials
+        climber = Climber(case, False, job := Climb(0, start, 4, (start + 2,), 10**6))
+        calls, unmoved = climber.climb(start + 2).trials, 2 * (len(climber.rungs) - 1)
         whole, rest = seconds(
             lambda case=case, job=job: Climber(case, False, job).climb(job.wanted_db[0]),
-            lambda walker=walker, calls=calls: [walker.move(0) for _ in range(calls // SIZE)],
-            repeats=3,
+            functools.partial(take_steps, Walker(bare, False, ""), climber.steps, unmoved),
+            repeats=5,
         )
         what = f"{name}: {whole / calls * 1e6:.0f} µs a call, of which the method's share"
         report(what, 1 - rest / whole, low=0.8)
@@ -164,12 +169,18 @@ def thresholds(seed):
         ("HAF", SMALL, pps.HAF(), range(3, 10), {}),
         ("PHAF", SMALL, pps.PHAF(), range(0, 8), {}),
         ("CPF", SMALL, pps.CPF(), range(-2, 5), {}),
-        ("PUKF", cosine, pps.PUKF(), range(-24, -9, 2), {"noise": MIXTURE, "noise_known": True}),
+        (
+            "PUKF",
+            cosine,
+            pps.PUKF(),
+            np.arange(-17, -7, 1.5),
+            {"noise": MIXTURE, "noise_known": True},
+        ),
         (
             "ArrayEKF",
             pps.ArrayChirps(ARRAY_CHIRP, 40.0, 10, 256, 250.0),
             pps.ArrayEKF(),
-            range(-6, 3),
+            np.arange(-8, -2.9, 1),
             {},
         ),
     ):

@@ -217,13 +217,17 @@ def test_wrong_and_ok_against_a_count_and_the_failing_records(tmp_path):
         assert fit.ok.all() and pps.is_outlier(fit.coeffs - saved["truth.coeffs"], 32).all()
 
 
-@pytest.mark.heavy
 def test_false_peaks_give_way_to_twins():
-    """At order 2 on 32 samples, twins are a fraction of the outliers at first, and then all."""
-    signal = pps.Chirps(2, 32, "anywhere")
-    study = pps.Study(signal, {"LSU": pps.LSU()}, {"snr_db": [6]}, trials=10**6)
-    (row,) = pps.rare_events(study, progress=False)
-    assert row["rate_high"] > pps.twin_floor(2, 32, 6) and row["stopped"] == "tolerance"
+    """The method picks the likeliest of the truth, its two twins, and many chirps far from it."""
+    far = pps.random_coeffs(jax.random.key(0), 2, 32, "anywhere", 1500)
+    far = far[abs(pps.PolynomialPhase(far)(np.arange(32)).mean(axis=1)) < 0.35]
+    bank = jnp.vstack([np.outer([0, 1, -1], [1 / 8, 0, -1 / 4]), far])
+    waves = pps.PolynomialPhase(bank)(np.arange(32))
+    likeliest = {"ML": lambda y, order: bank[jnp.argmax((waves.conj() @ y).real)]}
+    study = pps.Study(pps.Chirps(2, 32, [0, 0, 0]), likeliest, {"snr_db": [-4, 5]}, trials=10**6)
+    early, late = pps.rare_events(study, progress=False)
+    assert early["rate"] > 1.8 * pps.twin_floor(2, 32, -4)
+    assert_found(late, float(pps.twin_floor(2, 32, 5)))
 
 
 @pytest.mark.heavy

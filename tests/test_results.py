@@ -100,7 +100,9 @@ def test_ziv_zakai_runs_from_the_range_to_the_mean_crb_and_a_study_has_it(real):
         lost, strong = [row for row in found.rows if row["parameter"] == name]
         assert bound[name][0] == pytest.approx((high - low) ** 2 / 12, rel=0.03)
         assert 0.85 < bound[name][1] / getattr(crb, name).mean() < 1
-        assert [lost["ziv_zakai"], strong["ziv_zakai"]] == pytest.approx(bound[name].tolist(), rel=0.05)
+        assert [lost["ziv_zakai"], strong["ziv_zakai"]] == pytest.approx(
+            bound[name].tolist(), rel=0.05
+        )
     assert "Ziv-Zakai bound" in found.figure().axes[0].get_legend_handles_labels()[1]
 
 
