@@ -89,17 +89,17 @@ def test_ziv_zakai_for_a_tone_is_the_integral():
 @pytest.mark.parametrize("real", [False, True])
 def test_ziv_zakai_runs_from_the_range_to_the_mean_crb_and_a_study_has_it(real):
     ranges = {"first": (0.15, 0.35), "bend": (0.005, 0.04)}
-    bound = pps.ziv_zakai(Bent(), ranges, [-70, 50], 32, real=real)
+    bound = pps.ziv_zakai(Bent(), ranges, [-70, 70], 32, real=real)
     signal = pps.CustomSignals(Bent(), 32, ranges, real=real)
-    study = pps.Study(signal, {"middle": lambda y: Bent()}, {"snr_db": [-70, 50]}, trials=8)
+    study = pps.Study(signal, {"middle": lambda y: Bent()}, {"snr_db": [-70, 70]}, trials=8)
     found = pps.run_study(study, progress=False)
     grid = np.meshgrid(*(np.linspace(*ends, 41)[1::2] for ends in ranges.values()))
-    noise = pps.GaussianNoise(4e-5 if real else 1e-5)  # What a cosine's half of the signal meets.
+    noise = pps.GaussianNoise(4e-7 if real else 1e-7)  # What a cosine's half of the signal meets.
     crb = jax.vmap(lambda *x: pps.crb(Bent(*x), noise, 32, unknown_gain=True))(*map(np.ravel, grid))
     for name, (low, high) in ranges.items():
         lost, strong = [row for row in found.rows if row["parameter"] == name]
         assert bound[name][0] == pytest.approx((high - low) ** 2 / 12, rel=0.03)
-        assert 0.85 < bound[name][1] / getattr(crb, name).mean() < 1
+        assert 0.9 < bound[name][1] / getattr(crb, name).mean() < 1
         assert [lost["ziv_zakai"], strong["ziv_zakai"]] == pytest.approx(
             bound[name].tolist(), rel=0.05
         )

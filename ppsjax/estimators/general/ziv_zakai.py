@@ -25,15 +25,15 @@ from ...models.signal import AbstractSignal
 from ...runtime.compiling import compiled
 from ...runtime.precision import in_float64
 from ...runtime.tracing import own_settings
-from .family import Family, Point, Ranges, as_family, by_name, spread_points
+from .family import Family, Point, Ranges, as_family, by_name
 from .plan import absorbed_in
 
 Shifts = Float[Array, "shifts unknowns"]  # As shares of the ranges.
 
-_PLACES = 16  # In the ranges, over which the test's errors are averaged.
-_ALONG_A_LINE = 512  # Shifts, in equal ratios.
+_PLACES, _PLACES_IN_A_CELL = 16, 4  # Over which the test's errors are averaged.
+_ALONG_A_RIDGE = 512  # Shifts, in equal ratios.
 _SCATTERED = 2048  # Shifts that look for sidelobes.
-_CELLS, _CELL = 64, 1 / 32  # How many, and the share of each range that one spans.
+_CELLS, _CELL_WIDTHS = 32, (1 / 6, 1 / 48)  # As shares of each range.
 _SAMPLES_AT_A_TIME = 2**18
 
 
@@ -67,9 +67,16 @@ class _Box(NamedTuple):
     """A part of the ranges, in which the unknowns are known to lie."""
 
     low: Point
-    width: float
-    places: Float[Array, "places unknowns"]  # As shares of the box.
-    cycles: Float[Array, " places"]
+    width: Array
+    samples: Float[Array, "places unknowns+1"]  # Of the box, and of the gain's phase.
+
+    @property
+    def places(self) -> Array:
+        return self.samples[:, :-1]
+
+    @property
+    def cycles(self) -> Array:
+        return self.samples[:, -1]
 
 
 @in_float64
@@ -119,32 +126,52 @@ def ziv_zakai(
     return by_name(bounds.reshape(*levels.shape, len(family.low)), family.shapes)
 
 
+def _evenly(count: int, dimensions: int) -> Array:
+    """Sobol's points. Even a few of them cover each coordinate in equal steps."""
+    from scipy.stats import qmc
+
+    return jnp.asarray(qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count)
+
+
 @compiled
 def _bounds(pairs: _Pairs, snr_db: Array) -> Float[Array, "snrs unknowns"]:
-    """The greater of two. One shift cannot suit all the ranges if the model's curvature varies over
-    them. So the second bound is for an estimator that is told a small cell of them, and it is the
-    one that meets the Cramér-Rao bound."""
+    """The greatest of several. One shift cannot suit all the ranges if the model's curvature varies
+    over them. So the others are for an estimator that is told a small cell of the ranges, and they
+    are the ones that meet the Cramér-Rao bound."""
     snr, unknowns = from_db(snr_db), pairs.family.unknowns
-    spread = spread_points(jnp.arange(_PLACES), _PLACES, unknowns + 1)
-    places, cycles = spread[:, :-1], spread[:, -1]
+    greatest = snr.max(initial=1)
 
-    scattered = 2 * spread_points(jnp.arange(_SCATTERED), _SCATTERED, unknowns) - 1
+    whole = _Box(jnp.zeros(unknowns), jnp.ones(()), _evenly(_PLACES, unknowns + 1))
+    ridges = _along_ridges(whole, pairs, greatest)
+    alone = ridges * np.eye(unknowns)
+    scattered = 2 * _evenly(_SCATTERED, unknowns) - 1
     scattered = scattered.at[:, 0].set((scattered[:, 0] + 1) / 2)  # δ and −δ give the same.
-    whole = _bound_in(_Box(jnp.zeros(unknowns), 1.0, places, cycles), pairs, snr, scattered)
+    shifts = jnp.vstack([jnp.concatenate([ridges, alone]).reshape(-1, unknowns), scattered])
+    overall = _bound_in(whole, pairs, snr, shifts)
 
-    def in_a_cell(place: Array) -> Array:
-        cell = _Box((1 - _CELL) * place[:-1], _CELL, jnp.full((1, unknowns), 0.5), place[-1:])
-        return _bound_in(cell, pairs, snr, scattered[:0])
+    def in_cells(width: Array) -> Array:
+        def in_one(place: Point) -> Array:
+            cell = _Box((1 - width) * place, width, _evenly(_PLACES_IN_A_CELL, unknowns + 1))
+            shifts = _along_ridges(cell, pairs, greatest)[::2].reshape(-1, unknowns)
+            return _bound_in(cell, pairs, snr, shifts)
 
-    cells = spread_points(jnp.arange(_CELLS), _CELLS, unknowns + 1)
-    return jnp.maximum(whole, jax.lax.map(in_a_cell, cells).mean(axis=0))
+        return jax.lax.map(in_one, _evenly(_CELLS, unknowns)).mean(axis=0)
+
+    return jnp.maximum(overall, jax.lax.map(in_cells, jnp.array(_CELL_WIDTHS)).max(axis=0))
 
 
-def _bound_in(box: _Box, pairs: _Pairs, snr: Array, scattered: Shifts) -> Array:
+def _along_ridges(box: _Box, pairs: _Pairs, snr: Array) -> Float[Array, "sizes unknowns unknowns"]:
+    """For each unknown, shifts along the ridge on which the others best make up for it. They run
+    from well below its error at this `snr` to the width of the box."""
     points = box.low + box.width * box.places
-    information = jax.vmap(pairs.information)(points, box.cycles).mean(axis=0)
-    shifts = jnp.vstack([_along_lines(box.width**2 * information, snr.max(initial=1)), scattered])
+    information = box.width**2 * jax.vmap(pairs.information)(points, box.cycles).mean(axis=0)
+    covariance = jnp.linalg.inv(snr * information + 12 * jnp.eye(len(information)))
+    variances = jnp.diag(covariance)
+    sizes = (0.1 * jnp.sqrt(variances)) ** np.linspace(1, 0, _ALONG_A_RIDGE)[:, None]
+    return sizes[..., None] * covariance / variances[:, None]
 
+
+def _bound_in(box: _Box, pairs: _Pairs, snr: Array, shifts: Shifts) -> Array:
     def chance(shift: Point) -> Array:
         """That the pair lies in the box, and the best test between them errs."""
         room = 1 - jnp.abs(shift)
@@ -153,7 +180,7 @@ def _bound_in(box: _Box, pairs: _Pairs, snr: Array, scattered: Shifts) -> Array:
         errs = q_function(jnp.sqrt(snr[:, None] * abs2(apart).sum(axis=1)) / 2).mean(axis=1)
         return jnp.where(jnp.all(room > 0), jnp.prod(room) * errs, 0)
 
-    together = max(_SAMPLES_AT_A_TIME // (len(points) * len(pairs.family.times)), 1)
+    together = max(_SAMPLES_AT_A_TIME // (len(box.places) * len(pairs.family.times)), 1)
     chances = jax.lax.map(chance, shifts, batch_size=together)
 
     def integral(sizes: Array, wraps: Array) -> Array:
@@ -162,18 +189,8 @@ def _bound_in(box: _Box, pairs: _Pairs, snr: Array, scattered: Shifts) -> Array:
         best_beyond = jax.lax.cummax(allowed, reverse=True)
         return jnp.diff(sizes[order] ** 2 / 2, prepend=0) @ best_beyond
 
-    wraps = _wraps(pairs, points[0], box.cycles[0]) & (box.width == 1)
+    wraps = _wraps(pairs, box.places[0], box.cycles[0]) & (box.width == 1)
     return box.width**2 * jax.vmap(integral, (1, 0), 1)(jnp.abs(shifts), wraps)
-
-
-def _along_lines(information: Array, snr: Array) -> Shifts:
-    """For each unknown, shifts of it alone, and along the ridge on which the others best make up
-    for it. They run from well below its error at this `snr` to the whole range."""
-    covariance = jnp.linalg.inv(snr * information + 12 * jnp.eye(len(information)))
-    variances = jnp.diag(covariance)
-    sizes = (0.1 * jnp.sqrt(variances)) ** np.linspace(1, 0, _ALONG_A_LINE)[:, None]
-    directions = jnp.stack([covariance / variances[:, None], jnp.eye(len(information))])
-    return (sizes[:, None, :, None] * directions).reshape(-1, len(information))
 
 
 def _wraps(pairs: _Pairs, point: Point, cycles: Array) -> Array:
