@@ -190,7 +190,7 @@ def thresholds(seed):
 
 def worth(seed):
     """How often the default is wrong and ok."""
-    rows = curve(ANYWHERE, None, [-3, -1, 1, 3, 4.5], seed, "wrong_ok", tolerance=0.6)
+    rows = curve(ANYWHERE, None, [-2, 0, 2, 4.5], seed, "wrong_ok", tolerance=0.6)
     for row in rows:
         interval = f"{row['rate_low']:.1e} to {row['rate_high']:.1e}, {row['stopped']}"
         report(f"{row['snr_db']} dB, by {row['by']}: {interval}", row["rate"])

@@ -19,10 +19,10 @@ LEAST_RATE = 1e-15  # A population climbs no further.
 _SURVIVING = 1 / 3  # The share that a rise in SNR is meant to leave.
 _FEWEST_SURVIVORS = 16  # With fewer, a smaller rise is tried.
 _FIRST_RISE_DB, _LEAST_RISE_DB, _MOST_RISE_DB = 0.5, 0.005, 6.0
-_MOVES, _MOST_MOVES = 4, 256  # At each rung. The first are enough if failures above fail below too.
+_MOVES, _MOST_MOVES = 4, 64  # At each rung. The first are enough if failures above fail below too.
 _FIRST_MEMORY = 0.7  # How much of its start a population is taken to keep after those.
 _LEAST_SEEN = 0.15  # A smaller correlation may be chance.
-_MOST_BIAS = 0.01  # What that memory may do to one rung's factor.
+_SLIGHT_BIAS, _MOST_BIAS = 0.01, 0.2  # What that memory may do to one rung's factor, and to all.
 _LEAST_REACH = 0.02  # Smaller moves would leave the copies of a trial all but alike.
 _WANTED_OK, _MOVES_FOR_OK = 32, 32  # At an SNR where the share of ok among outliers is measured.
 
@@ -72,6 +72,7 @@ class Climber(Walker):
         self.rungs: list[Rung] = []
         self._seen: list[Outcome] = []  # After each move at the present rung.
         self._ok_seen = 0
+        self._bias = 0.0
 
     def climb(self, top_db: float) -> Ladder:
         """From the start to one of the SNRs that are wanted, or as far as it can."""
@@ -103,17 +104,21 @@ class Climber(Walker):
 
     def _also_failing(self, below: float) -> int:
         """How many trials also fail at the rung below. All did when they rose. If some no longer
-        do, the moves go on until the population has forgotten where it came from."""
+        do, the moves go on until the population has forgotten where it came from, or until hardly
+        any more trials leave those that do."""
         fails, moves, memory = self._outliers_at(below), _MOVES, _FIRST_MEMORY
-        while (1 - fails.mean()) * memory > _MOST_BIAS:
-            if moves >= _MOST_MOVES:
-                raise _Ended("stalled")
+        bias = (1 - fails.mean()) * memory
+        while bias > _SLIGHT_BIAS and moves < _MOST_MOVES:
             self._mix(moves)
             before, fails, moves = fails, self._outliers_at(below), 2 * moves
 
             # The correlation over the later half of the moves, which is more than that over all.
             seen = fails[before].mean() - fails[~before].mean() if before.any() else 0
             memory = seen if seen > _LEAST_SEEN else _LEAST_SEEN * memory
+            bias = min((1 - fails.mean()) * memory, np.mean(before & ~fails))
+        self._bias += bias if bias > _SLIGHT_BIAS else 0
+        if self._bias > _MOST_BIAS:
+            raise _Ended("stalled")
         return fails.sum()
 
     def _outliers_at(self, snr_db: float) -> np.ndarray:
