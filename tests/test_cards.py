@@ -89,7 +89,7 @@ def test_a_sweep_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
         return scores(case, trials, devices)
 
     monkeypatch.setattr(chunks, "scores", short_of_memory)
-    monkeypatch.setattr("ppsjax.sweep.ledger.cores", lambda: 1)
+    monkeypatch.setattr("ppsjax.sweep.workers.cores", lambda: 1)
     assert_same_rows(pps.run_study(STUDY, chunk=500, progress=False), usual)
     assert sizes == [500, 250] + [125] * 8
 

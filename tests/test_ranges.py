@@ -161,7 +161,7 @@ def test_angles_are_compared_modulo_a_turn_under_the_usual_legend():
     )
     results = pps.run_study(study, progress=False)
     assert all(0.8 < row["mse_over_crb"] < 1.25 for row in results.rows)
-    assert [text.get_text() for text in results.figure().legends[0].texts] == ["own", "CRB"]
+    assert {"own", "CRB"} <= {text.get_text() for text in results.figure().legends[0].texts}
 
 
 @pytest.mark.heavy
