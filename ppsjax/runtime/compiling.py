@@ -27,6 +27,8 @@ Options = dict[str, Any]
 Effort = Literal["least", "light", "full"]
 Sequel = Callable[[Any], object] | None
 
+# Left to itself, XLA uses only half of the width of AVX-512.
+_FULL: Options = {"xla_cpu_prefer_vector_width": 512}
 # On a CPU, this compiles many small kernels in two thirds of the time.
 _OLDER_GENERATOR: Options = {
     "xla_cpu_use_fusion_emitters": False,
@@ -93,20 +95,19 @@ def _note(event: str, **_: object) -> None:
 
 
 @functools.cache
-def _options(effort: Effort) -> Options | None:
-    """For a CPU's compiler. None if the usual ones are wanted, or this XLA knows no others."""
-    if effort == "full":
-        return None
+def _options(effort: Effort) -> Options:
+    """For a CPU's compiler. There are none if this XLA does not know them."""
     has_older = jax.__version_info__ < (0, 11)  # Later versions abort when asked for it.
-    options = (
+    quicker = (
         _LIGHT | (_LEAST if effort == "least" else {}) | (_OLDER_GENERATOR if has_older else {})
     )
+    options = _FULL if effort == "full" else quicker
     flags = os.environ.get("XLA_FLAGS", "")  # What the user has set there stands.
     options = {name: value for name, value in options.items() if name not in flags}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return None
+        return {}
     return options
 
 
