@@ -7,7 +7,7 @@ import pytest
 from plain import LARGE, N, allowance, anywhere, efficiency, hiss, outliers, records, wave
 
 import ppsjax as pps
-from ppsjax.engines.kbest import k_best
+from ppsjax.engines.kbest import cheapest, k_best
 from ppsjax.engines.lattice import lattice
 from ppsjax.engines.sphere import sphere_decode
 from ppsjax.engines.twins import twins
@@ -114,3 +114,10 @@ def test_a_far_twin_leaves_lines_even_among_impulses():
     y = records(TRUTH, 4, trials=500) + hiss(rng, (500, N), 6.0) * (rng.random((500, N)) < 0.05)
     assert share_passing(has_lines, y, wave(TRUTH, N)) < 0.1
     assert share_passing(has_lines, y, FAR_TWIN) > 0.99
+
+
+@pytest.mark.parametrize("candidates", [6, 33, 128, 600])
+def test_the_cheapest_are_those_of_a_sort(candidates):
+    costs = np.random.default_rng(0).permutation(candidates).astype(np.float32) - candidates // 3
+    kept = cheapest(costs, candidates // 2)
+    np.testing.assert_array_equal(kept, np.argsort(costs)[: candidates // 2])

@@ -1,7 +1,7 @@
 """A K-best search over blocks of samples, for a phase that is linear in its parameters.
 
 Each survivor is a Gaussian over the parameters. A block is turned back by the survivor's phase and
-summed; the sum's angle, with its nearest wraps, updates the survivor. All survivors share one
+summed; the sum's angle, with its two nearest wraps, updates the survivor. All survivors share one
 covariance, so the gains are tabulated on the host. Everything is in float32.
 """
 
@@ -15,7 +15,6 @@ from jaxtyping import Array, Complex, Float
 from ..models.numerics import TAU, abs2, logarithm, phasor, stored, turned_back, turns
 from .kbest import cheapest
 
-_WRAPS = np.array([0, 1, -1], np.float32)[:, None]
 _DAMPING = 0.85  # Noise can make a peak sharper than expected, so each step is a little short.
 
 
@@ -64,14 +63,16 @@ def follow(z: Complex[Array, " samples"], start: Survivors, plan: Schedule) -> S
         concentration = jnp.sqrt(abs2(total))
 
         # The block's likelihood, integrated over the survivor's uncertainty about its phase.
-        errors = stored(turns(total)) + _WRAPS
+        nearest = stored(turns(total))
+        errors = jnp.stack([nearest, nearest - jnp.where(nearest < 0, -1, 1)])
         spread = now.uncertainty + 1 / jnp.maximum(concentration, 1)
         shared = stored(logarithm(1 + concentration * now.uncertainty) / 2 - concentration)
         costs = survivors.cost + shared + (TAU * errors) ** 2 / (2 * spread)
 
-        kept, cost, error = cheapest(costs.reshape(-1, 1), errors.reshape(-1, 1), count)
-        parameters = survivors.parameters[kept[:, 0] % count] + error * now.gain
-        return Survivors(parameters, cost[:, 0]), None
+        kept = cheapest(costs.ravel(), count)
+        cost, error = costs.ravel()[kept], errors.ravel()[kept]
+        parameters = survivors.parameters[kept % count] + error[:, None] * now.gain
+        return Survivors(parameters, cost), None
 
     return jax.lax.scan(step, start, (z[plan.samples], plan))[0]
 

@@ -1,5 +1,6 @@
 """The padded K-best search for the integers nearest to a target, under a factored covariance."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from ..runtime.scanning import scan
 from .linalg import pad_to
 
 _EMPTY = 1e30  # The cost of a slot that holds no survivor yet.
-_COMPARED_IN_PAIRS = 32
+_FEW, _COMPARED_IN_PAIRS = 32, 512  # Candidates.
 _LONG_PATH = 48  # From here, the kernel that `_settled` brings about is vectorised.
 
 
@@ -25,21 +26,49 @@ class _Children(NamedTuple):
     errors: Array  # From each child's integer to its conditional mean.
 
 
-def cheapest(
-    costs: Float[Array, "candidates batch"], errors: Float[Array, "candidates batch"], count: int
-) -> tuple[Int[Array, "count batch"], Float[Array, "count batch"], Float[Array, "count batch"]]:
-    """The indices of the `count` least costs in order, with those costs and their errors.
+def cheapest(costs: Float[Array, " candidates"], count: int) -> Int[Array, " count"]:
+    """The indices of the `count` least costs, in order.
 
-    For a few candidates, comparing all pairs vectorises on any device and is twice as fast as
-    `top_k`. The index in the low bits of each cost breaks ties.
+    Up to some hundreds of candidates, comparing all pairs vectorises on any device, and is several
+    times as fast as `top_k`.
     """
-    if len(costs) > _COMPARED_IN_PAIRS:
-        least, index = jax.lax.top_k(-costs.T, count)
-        return index.T, -least.T, jnp.take_along_axis(errors, index.T, axis=0)
-    index = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
+    if len(costs) > _COMPARED_IN_PAIRS or len(costs) % 2:
+        return jax.lax.top_k(-costs, count)[1]
+    keys, low = _keys(costs)
+    keys = jax.lax.div(keys, keys & 1 | 1)  # By one, which keeps them as `stored` does.
+    halves = jnp.split(keys, 2)
+    rank = _sum_of_both([(half[:, None] < keys).astype(jnp.int32) for half in halves])
+    is_at = [ranks[:, None] == np.arange(count, dtype=np.int32) for ranks in jnp.split(rank, 2)]
+    return _sum_of_both([jnp.where(at, half[:, None], 0) for at, half in zip(is_at, halves)]) & low
+
+
+def _keys(costs: Array) -> tuple[Array, int]:
+    """Integers in the order of the costs. Their low bits, under the mask that is returned, hold
+    each one's index along the first axis, which also breaks ties."""
+    bits = jax.lax.bitcast_convert_type(costs, jnp.int32)
+    ordered = jnp.where(
+        bits < 0, bits ^ jnp.iinfo(jnp.int32).max, bits
+    )  # Negatives sort backwards.
     low = (1 << (len(costs) - 1).bit_length()) - 1
-    keys = jax.lax.bitcast_convert_type(costs, jnp.int32) & ~low | index
-    chosen = jnp.sum(keys[:, None] < keys, axis=0, dtype=jnp.int32)[:, None] == index[:count]
+    return ordered & ~low | jax.lax.broadcasted_iota(jnp.int32, costs.shape, 0), low
+
+
+def _sum_of_both(halves: list[Array]) -> Array:
+    """Along the first axis. XLA would store the terms of one long sum, but not those of a pair."""
+    zeros = [np.int32(0)] * 2
+    return jnp.add(*jax.lax.reduce(halves, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,)))
+
+
+def _survivors(children: _Children, count: int) -> tuple[Array, ...]:
+    """The indices of each record's cheapest children, with their costs and errors."""
+    _, costs, errors = children
+    if len(costs) > _FEW:
+        kept = jax.vmap(functools.partial(cheapest, count=count))(costs.T).T
+        return kept, *(jnp.take_along_axis(x, kept, axis=0) for x in (costs, errors))
+    # With few, vectors run along the batch, and a sum picks them sooner than indexing does.
+    keys, low = _keys(costs)
+    rank = jnp.sum(keys[:, None] < keys, axis=0, dtype=jnp.int32)
+    chosen = rank[:, None] == np.arange(count, dtype=np.int32)[:, None]
     keys, errors = (
         jnp.sum(jnp.where(chosen, x[:, None], 0), axis=0, dtype=jnp.int32)
         for x in (keys, jax.lax.bitcast_convert_type(errors, jnp.int32))
@@ -80,7 +109,7 @@ def k_best(
     # The children are stored, and the scan carries them in place of the survivors. Otherwise XLA
     # fuses their making into the ranking, and makes each of them again for every comparison.
     def step(children: _Children, at: Array) -> tuple[_Children, None]:
-        kept, costs, error = cheapest(children.costs, children.errors, survivors)
+        kept, costs, error = _survivors(children, survivors)
         parents = (first_row + kept.astype(jnp.uint32) % survivors).T
         paths = children.paths.reshape(-1, width).at[parents].get(mode="promise_in_bounds")
         # L's unit diagonal makes this one subtraction leave the new integer in its place too.

@@ -16,11 +16,10 @@ from ....models import basis
 from ....models.numerics import TAU, abs2, turns, wrap
 from ....runtime.batching import take
 
-PLACES = (0.5, 0.28, 0.72, 0.4, 0.6)  # Where each try starts. A fade there defeats only that try.
+PLACES = (0.4, 0.6, 0.5, 0.28, 0.72)  # Where each try starts. A fade there defeats only that try.
 LONGEST = 16_384  # Beyond this float32 cannot hold the phase, and the ridge does well enough.
-WIDE, NARROW = 256, 48  # Survivors. The narrow beam finds nine in ten of what the wide one does.
-_POLISHED_SHARE = 3 / 16
-_POLISH_STEPS = 4
+_SURVIVORS = 64  # Another try at another place finds more than a wider beam does.
+_POLISHED, _POLISH_STEPS = 12, 4  # The best survivors, which are all climbed from.
 _BLOCK_SNR = 3.0  # A block's phase is then good to about 0.45 rad.
 _FIRST_BLOCKS = 3  # The length of the short chirps, in blocks.
 _SWEEP = 0.3  # The prior deviation of the frequency's k-th Legendre coefficient is this over k.
@@ -105,7 +104,7 @@ def _tables(order: int, length: int) -> _Tables:
 def _first_survivors(z: Array, tables: _Tables, count: int) -> beam.Survivors:
     """The strongest short chirps in the first window, one for each spectral peak at each rate."""
     window = len(tables.samples)
-    size = max(fft_size(4 * window), count // 4)
+    size = fft_size(4 * window)
     sums = jnp.fft.fft(pad_to(z[tables.samples] * tables.dechirps, size))
     strength = jnp.sqrt(abs2(sums))
     is_peak = (strength >= jnp.roll(strength, 1, -1)) & (strength > jnp.roll(strength, -1, -1))
@@ -118,7 +117,7 @@ def _first_survivors(z: Array, tables: _Tables, count: int) -> beam.Survivors:
 
 
 def beam_search(
-    z: Complex[Array, " samples"], order: int, attempt: Array, real: bool, survivors: int = WIDE
+    z: Complex[Array, " samples"], order: int, attempt: Array, real: bool
 ) -> Float[Array, " terms"]:
     """The coefficients of one record. `real` says that `z` is an analytic signal, whose noise is
     packed into half of the band."""
@@ -128,10 +127,8 @@ def beam_search(
     noise_density = (2 if real else 1) / (1 + (2 if real else 1) * snr)
     z = (unit_power(z) * (2 * (snr / noise_density) ** 0.5)).astype(jnp.complex64)
 
-    start = _first_survivors(z, tables, survivors)
+    start = _first_survivors(z, tables, _SURVIVORS)
     best = beam.follow(pad_to(z, length + 1), start, tables.schedule).parameters
     design = basis.orthonormal_on_host(order, length).astype(np.float32)
-    found, powers = beam.climb_all(
-        z, design, best[: int(_POLISHED_SHARE * survivors)], _POLISH_STEPS
-    )
+    found, powers = beam.climb_all(z, design, best[:_POLISHED], _POLISH_STEPS)
     return basis.to_monomial(order, length) @ found[jnp.argmax(powers)].astype(float)

@@ -1,7 +1,8 @@
-"""The order of the default method's searches: cheap ones first, dear ones for the records that
+"""The order of the default method's searches: cheap ones first, and costly ones for the records that
 still need them."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -62,16 +63,15 @@ def _lattice_stages(length: int) -> list[Stage]:
 
 
 def deep_stages(order: int, length: int) -> list[Stage]:
-    """What follows the quick search."""
-    slow = _slow_stages(order, length)
-    lattice = _lattice_stages(length)
-    if order > 2 and 16 * order <= length <= beam.LONGEST:
-        beams = _tries("beam", len(beam.PLACES))
-        slow = [*slow[:1], *beams, *slow[1:]] if length >= _LONG else beams
+    """What follows the quick search. The beam finds signals that stay in the band, and the lattice
+    any others, so on a short record they take turns."""
+    slow, lattice = _slow_stages(order, length), _lattice_stages(length)
+    has_beams = order > 2 and 16 * order <= length <= beam.LONGEST
+    beams = _tries("beam", len(beam.PLACES)) if has_beams else []
     if order == 2 or length >= _LONG:
-        return [Stage("again"), *slow, *lattice]
-    first = [Stage("again")] + [Stage("narrow beam", 3)] * (slow[:1] == [Stage("beam")])
-    return [*first, *lattice[:1], *slow[:1], *lattice[1:2], *slow[1:], *lattice[2:]]
+        return [Stage("again"), *slow[:1], *beams, *slow[1:], *lattice]
+    in_turn = itertools.chain(*itertools.zip_longest(beams, lattice))
+    return [Stage("again"), *filter(None, in_turn)]
 
 
 def _run(stage: Stage, attempt: Array, data: Searched, best: Judged, goal: Goal) -> Array:
@@ -85,8 +85,7 @@ def _run(stage: Stage, attempt: Array, data: Searched, best: Judged, goal: Goal)
         case "ridge":
             return ridge.ridge(data.z, data.weights, goal.order, jnp.array(ridge.WIDTHS)[attempt])
         case _:
-            width = beam.WIDE if stage.search == "beam" else beam.NARROW
-            search = jax.vmap(lambda z: beam.beam_search(z, goal.order, attempt, goal.real, width))
+            search = jax.vmap(lambda z: beam.beam_search(z, goal.order, attempt, goal.real))
             return search(data.z * data.weights)
 
 
