@@ -28,7 +28,7 @@ from ...verdict.detection import detected
 from ...verdict.lock import incoherence
 from ..method import AbstractMethod, Candidate
 from ..refine import waveform
-from .running import Cycle, Sample, Setting, run_chunk
+from .running import Cycle, Sample, Setting, run_chunk, run_unwatched
 from .state import FilterState, InitialState, Lanes, Seen, Trace, as_trace
 from .tally import Tally
 
@@ -79,7 +79,7 @@ class AbstractFilter(AbstractMethod):
             require_noise(noise, known=True)
 
     def fit(self, records: Records, order: int) -> Candidate:
-        state, trace = self._run(records, order)
+        state, trace = self._run(records, order, is_watched=self.trace)
         best = state._best()
         coeffs = basis.shift(reduce_coeffs(best.mean[:, -order - 1 :]), -records.length)
         return Candidate(coeffs, log_likelihood=best.log_likelihood, trace=trace)
@@ -128,12 +128,17 @@ class AbstractFilter(AbstractMethod):
         """
         return _update(self, state, as_chunk(y, state.scale.shape, state.real))
 
-    def _run(self, records: Records, order: int) -> tuple[FilterState, Trace | None]:
+    def _run(
+        self, records: Records, order: int, is_watched: bool = True
+    ) -> tuple[FilterState, Trace | None]:
         """Start on the head of each record, and filter the rest."""
         used = 0 if self.initial is not None else min(self.window, records.length)
         state, trace = self._start(records.part(0, used), order)
-        if used < records.length:
-            rest = records.part(used, None)
+        rest = records.part(used, None)
+        if rest.length and not is_watched:
+            setting = (type(self)._cycle, self, state, self._process(state))
+            return run_unwatched(*setting, rest.samples, rest.weights), None
+        if rest.length:
             state, later = self._advance(state, rest.samples, rest.weights)
             trace = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), trace, later)
         if records.wild is not None:
@@ -163,8 +168,10 @@ class AbstractFilter(AbstractMethod):
         return state, _trace_of_head(state, impulse)
 
     def _advance(self, state: FilterState, y: Array, weights: Array) -> tuple[FilterState, Trace]:
-        process = jax.vmap(functools.partial(self._process_covariance, state.order))(state.scale)
-        return run_chunk(type(self)._cycle, self, state, process, y, weights)
+        return run_chunk(type(self)._cycle, self, state, self._process(state), y, weights)
+
+    def _process(self, state: FilterState) -> Array | None:
+        return jax.vmap(functools.partial(self._process_covariance, state.order))(state.scale)
 
 
 def _reviewed(order: int, head: Records, start: Start) -> tuple[Lanes, Array]:

@@ -47,6 +47,9 @@ class Cycle(NamedTuple):
     present: Array  # Zero if the sample was skipped.
 
 
+CycleOf = Callable[[PyTree, kalman.Belief, Sample, Setting], Cycle]
+
+
 class _Carry(NamedTuple):
     belief: kalman.Belief
     log_likelihood: Array
@@ -55,7 +58,7 @@ class _Carry(NamedTuple):
 
 
 def run_chunk(
-    cycle: Callable[[PyTree, kalman.Belief, Sample, Setting], Cycle],
+    cycle: CycleOf,
     method: PyTree,
     state: FilterState,
     process: Array | None,
@@ -80,14 +83,8 @@ def run_chunk(
         expected_phase = carry.belief.mean[-terms]
         return _Carry(done.predicted, log_likelihood, coherence, lowest), (seen, expected_phase)
 
-    def for_each_hypothesis(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.repeat(leaf, hypotheses, axis=0), tree)
-
-    lanes = regroup(state.lanes, 2, (-1,))
+    lanes, setting, y, weights = _side_by_side(state, process, y, weights)
     belief = kalman.from_arrays(lanes.mean, lanes.covariance)
-    added = None if process is None else kalman.from_arrays(process[..., 0], process).covariance
-    setting = Setting(state.reference.ravel(), *for_each_hypothesis((state.noise, added)))
-    y, weights = for_each_hypothesis((y, weights))
     carry = _Carry(belief, lanes.log_likelihood, lanes.coherence, lanes.lowest)
     carry, (seen, expected_phase) = scan_lanes(
         step, method, setting, carry, Sample(channels(y), weights)
@@ -102,6 +99,48 @@ def run_chunk(
     lanes, seen = regroup((lanes, seen), 1, (size, hypotheses))
     trace = as_trace(state, _likeliest(seen), state.count[:, None] + jnp.arange(y.shape[-1]))
     return dataclasses.replace(state, lanes=lanes, count=state.count + y.shape[-1]), trace
+
+
+def run_unwatched(
+    cycle: CycleOf,
+    method: PyTree,
+    state: FilterState,
+    process: Array | None,
+    y: Array,
+    weights: Array,
+) -> FilterState:
+    """The same with no trace and no watch on the lock, for a record that is judged as a whole."""
+
+    def step(
+        method: PyTree, setting: Setting, carry: tuple[kalman.Belief, Array], sample: Sample
+    ) -> tuple[tuple[kalman.Belief, Array], None]:
+        belief, log_likelihood = carry
+        done = cycle(method, belief, sample, setting)
+        return (done.predicted, log_likelihood + done.present * done.log_evidence), None
+
+    lanes, setting, y, weights = _side_by_side(state, process, y, weights)
+    start = kalman.from_arrays(lanes.mean, lanes.covariance), lanes.log_likelihood
+    (belief, total), _ = scan_lanes(step, method, setting, start, Sample(channels(y), weights))
+    mean, covariance = kalman.to_arrays(belief)
+    lanes = lanes._replace(mean=mean, covariance=covariance, log_likelihood=total)
+    return dataclasses.replace(state, lanes=regroup(lanes, 1, state.reference.shape))
+
+
+def _side_by_side(
+    state: FilterState, process: Array | None, y: Array, weights: Array
+) -> tuple[Lanes, Setting, Array, Array]:
+    """A lane for each hypothesis of each record, with its setting, its samples and their weights."""
+    added = None if process is None else kalman.from_arrays(process[..., 0], process).covariance
+    noise, added, y, weights = jax.tree.map(
+        lambda leaf: jnp.repeat(leaf, state.reference.shape[1], axis=0),
+        (state.noise, added, y, weights),
+    )
+    return (
+        regroup(state.lanes, 2, (-1,)),
+        Setting(state.reference.ravel(), noise, added),
+        y,
+        weights,
+    )
 
 
 def _likeliest(seen: Seen) -> Seen:
