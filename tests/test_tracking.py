@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from plain import hiss
-from scipy import integrate, special
+from scipy import integrate, optimize, special, stats
 
 import ppsjax as pps
 from ppsjax.engines.trellis import forward_backward
@@ -283,7 +283,23 @@ def test_a_butterworth_receiver_lets_in_the_lobe_at_zero_as_its_formula_says(ord
 
 def test_an_ideal_receiver_passes_the_studys_noise_and_a_bad_filter_is_named():
     scans = pps.PhaseScans(2000, "constant", modulation=2.25, filter="ideal")
-    trial = scans.draw(jax.random.key(0), jax.numpy.array(1.0), NOISE)
-    assert np.var(trial.y) == pytest.approx(NOISE.variance, rel=0.07)
+    signal, noise = scans.draw(jax.random.key(0), NOISE)
+    assert np.var(scans.noiseless(signal, 1.0, NOISE).y + noise) == pytest.approx(
+        NOISE.variance, rel=0.07
+    )
     with pytest.raises(ValueError, match="like butterworth-2"):
         pps.PhaseScans(modulation=2.25, filter="gentle")
+
+
+@pytest.mark.parametrize("variance", [1e-4, 0.1, 1.0, 10.0])
+def test_the_noise_beside_known_amplitudes_is_the_likeliest_by_rices_law(variance):
+    z, amplitude, _ = scans(trials=3, variance=variance)
+    found = pps.track_phase(z, pps.PLL(0.1), amplitude).noise_variance
+
+    def surprise(log_variance, k):
+        deviation = np.exp(log_variance / 2) / np.sqrt(2)
+        return -stats.rice.logpdf(abs(z[k]), amplitude[k] / deviation, scale=deviation).sum()
+
+    near = np.log(variance) + np.array([-1, 1])
+    likeliest = [optimize.minimize_scalar(surprise, bounds=near, args=(k,)).x for k in range(3)]
+    np.testing.assert_allclose(found, np.exp(likeliest), rtol=3e-3)

@@ -10,7 +10,7 @@ from jax.scipy.special import erfc, i0e
 from jaxtyping import Array, Complex, Float
 
 from ...engines.trellis import forward_backward
-from ...models.numerics import TAU, abs2, magnitude
+from ...models.numerics import TAU, abs2, logarithm, magnitude
 
 _NARROWEST = 0.6  # Levels: a Gaussian of a smaller deviation is not sampled faithfully.
 
@@ -63,7 +63,7 @@ def log_shape(matched: Array, phases: np.ndarray, fading: bool) -> Array:
         return x
     near = jnp.maximum(x, -4)  # Beyond this the terms cancel, and the asymptote takes over.
     inside = jnp.exp(-(near**2)) + math.sqrt(math.pi) * near * erfc(-near)
-    return near**2 + jnp.log(inside * (2 * near**2 + 3) / (2 * x**2 + 3))
+    return near**2 + logarithm(inside * (2 * near**2 + 3) / (2 * x**2 + 3))
 
 
 def log_ceiling(matched: Array, fading: bool) -> Array:

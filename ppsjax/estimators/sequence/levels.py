@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import i0e, i1e
 
 from ...models.numerics import abs2, horner, magnitude
+from ...models.sums import total
 from .evidence import Scans
 from .snr import JUDGED_SAMPLES, noise_share
 
@@ -26,36 +27,42 @@ _INCOHERENCE = chebyshev.cheb2poly(chebyshev.chebinterpolate(_incoherence, 18)).
 
 
 def _mean(values: Array, weights: Array) -> Float[Array, "batch 1"]:
-    return jnp.sum(weights * values, -1, keepdims=True) / jnp.sum(weights, -1, keepdims=True)
+    return (total(weights * values) / total(weights))[:, None]
 
 
 def _rice_variance(z: Array, amplitude: Array, weights: Array) -> Array:
-    """The noise variance from |z| alone, by expectation-maximisation."""
+    """The noise variance from |z| alone. The likeliest is the fixed point of expectation-
+    maximisation, which Newton's method reaches in two steps."""
     size, level = magnitude(z), jnp.abs(amplitude)
-    floor = jnp.finfo(size.dtype).eps ** 2
+    along = _mean((size - level) ** 2, weights) + jnp.finfo(size.dtype).eps ** 2
 
-    def step(variance: Array, _: None) -> tuple[Array, None]:
+    def across(variance: Array) -> Array:
+        """The power of the noise that the magnitudes do not show, were this its variance."""
         x = 2 * size * level / variance
-        across = variance * x / (1 + 2 * x) * horner(_INCOHERENCE, (x - _KNEE) / (x + _KNEE))
-        return _mean((size - level) ** 2 + across, weights) + floor, None
+        share = x / (1 + 2 * x) * horner(_INCOHERENCE, (x - _KNEE) / (x + _KNEE))
+        return variance * _mean(share, weights)
 
-    return jax.lax.scan(step, 2 * _mean((size - level) ** 2, weights) + floor, length=12)[0]
+    def newton(variance: Array, _: None) -> tuple[Array, None]:
+        hidden, slope = jax.jvp(across, (variance,), (jnp.ones_like(variance),))
+        return variance + (along + hidden - variance) / (1 - slope), None
+
+    return jax.lax.scan(newton, 2 * along, length=2)[0]
 
 
 def with_levels(
     z: Array, weights: Array, amplitude: Array | None, variance: Array | None, step_variance: Array
 ) -> tuple[Scans, Array]:
     """The scans, and whether each has more power than noise alone would give it."""
-    total, count = _mean(abs2(z), weights), jnp.sum(weights > 0, axis=-1, keepdims=True)
+    whole, count = _mean(abs2(z), weights), jnp.sum(weights > 0, axis=-1, keepdims=True)
     if variance is None and amplitude is not None:
         variance = _rice_variance(z, amplitude, weights)
     elif variance is None:
-        variance = total * noise_share(z * jax.lax.rsqrt(total), weights, step_variance)
+        variance = whole * noise_share(z * jax.lax.rsqrt(whole), weights, step_variance)
         count = jnp.minimum(count, JUDGED_SAMPLES)
     power = (
-        jnp.maximum(total - variance, total / 100)
+        jnp.maximum(whole - variance, whole / 100)
         if amplitude is None
         else _mean(amplitude**2, weights)
     )
-    heard = (total / variance - 1) * jnp.sqrt(count) > 3
+    heard = (whole / variance - 1) * jnp.sqrt(count) > 3
     return Scans(z, weights, amplitude, power, variance), heard[:, 0]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...engines.linalg import block_sums
-from ...models.numerics import TAU, abs2, magnitude, phasor, turned_back
+from ...models.numerics import TAU, abs2, phasor, turned_back
 from ...models.sums import total
 from ..verdict import receiver
 from .evidence import Scans
@@ -67,8 +67,7 @@ def is_distorted(
     """Whether a fault of the receiver adds much to the error that the noise gives."""
     amplitude = 0.0 if scans.amplitude is None else jnp.abs(scans.amplitude)
     present = (scans.weights > 0) & (scans.amplitude is None or amplitude != 0)
-    added = receiver.bending(magnitude(scans.samples), amplitude, phase, present)
-    added = added.astype(phase.dtype) + receiver.rounding(scans.samples, present)
+    added = receiver.added_error(scans.samples, amplitude, phase, present)
     noise = (scans.variance / (2 * scans.power))[:, 0]  # Of one sample's phase.
     smoothed = noise * jnp.sqrt(step_variance / (step_variance + 4 * noise))
     return added > _HARMLESS * (smoothed + quantisation)

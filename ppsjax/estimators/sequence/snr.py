@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import i0e
 
-from ...models.numerics import TAU, abs2, horner, magnitude
+from ...models.numerics import TAU, abs2, horner, logarithm, magnitude
 from ...runtime.batching import in_pieces
 from ...runtime.scanning import scan
 
@@ -69,7 +69,7 @@ def _log_likelihoods(z: Array, snr: Array, step_variance: Array) -> Array:
         exponent = -known * seen * chord / (joint + known + seen)
         ratio = _scaled_bessel(joint) / (_scaled_bessel(known) * _scaled_bessel(seen))
         predicted = _VonMises(along / joint, across / joint, joint / (1 / kept + step * joint))
-        return predicted, exponent + jnp.log(ratio)
+        return predicted, exponent + logarithm(ratio)
 
     def add(state: tuple[_VonMises, Array], sample: tuple[Array, ...]) -> tuple[tuple, None]:
         belief, term = update(state[0], sample)

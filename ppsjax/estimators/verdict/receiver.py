@@ -6,15 +6,17 @@ amplitude does not depend on the phase.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ...engines.linalg import pad_to
-from ...models.numerics import TAU, abs2, phasor
+from ...models.numerics import TAU, abs2, magnitude, phasor
 from ...models.sums import total
-from ...runtime.batching import in_pieces
+from ...runtime.batching import GROWTH
+from ...runtime.escalation import escalate
 from .detection import FALSE_ALARM
 
 _FEWEST_PAIRS = 6  # Of blocks, at the longest scale that is looked at.
@@ -22,6 +24,17 @@ _USUAL_FAULT = 0.2  # Of the amplitude.
 _DRIFT_SIGMAS = 3.0
 _FEWEST_STEPS = 4
 _LONGEST = 2**13  # Samples that are looked at.
+
+
+class _Scans(NamedTuple):
+    real: Array
+    imag: Array
+    amplitude: Array
+    phase: Array
+    present: Array
+
+    def samples(self) -> Array:
+        return jax.lax.complex(self.real, self.imag)
 
 
 def _changes(rows: Array, present: Array) -> list[Array]:
@@ -46,24 +59,32 @@ def _drifts(values: Array, present: Array) -> Array:
     return quickly | slowly
 
 
-def bending(
-    size: Float[Array, "batch time"], amplitude: Array | float, phase: Array, present: Array
+def added_error(
+    z: Complex[Array, "batch time"], amplitude: Array | float, phase: Array, present: Array
 ) -> Float[Array, " batch"]:
-    """The mean square error of the phase, in rad², if the samples' `size` plainly goes with it:
-    once, twice or four times in a turn."""
-    rows = [x[:, :_LONGEST].astype(jnp.float32) for x in (size, size - amplitude, phase, present)]
+    """The mean square error of the phase, in rad², that the receiver plainly adds. Two quick tests
+    pick the scans that are looked at closely."""
+    rows = jnp.broadcast_arrays(z.real, z.imag, amplitude, phase, present)
+    scans = _Scans(*(x[:, :_LONGEST] for x in rows))
+    beyond = magnitude(scans.samples()) - scans.amplitude
+    drifts = _drifts(beyond.astype(jnp.float32), scans.present.astype(jnp.float32))
+    repeats = (jnp.diff(scans.real) == 0) & (jnp.diff(scans.imag) == 0) & scans.present[:, 1:]
 
-    def of_piece(rows: list[Array]) -> Array:
-        drifts = _drifts(rows[1], rows[3])
-        nothing = jnp.zeros(len(drifts), jnp.float32)
-        return drifts * jax.lax.cond(jnp.any(drifts), lambda: _bending(*rows), lambda: nothing)
+    def look(_: Array, group: tuple[_Scans, Array], error: Array) -> tuple[Array, Array]:
+        scans, drifts = group
+        size = magnitude(scans.samples())
+        rows = (size, size - scans.amplitude, scans.phase, scans.present)
+        bent = drifts * _bending(*(x.astype(jnp.float32) for x in rows))
+        return bent + _rounding(scans.samples(), scans.present), jnp.ones_like(drifts)
 
-    return in_pieces(of_piece, rows, 32)
+    nothing, is_suspect = jnp.zeros(len(z), phase.dtype), drifts | jnp.any(repeats, axis=-1)
+    return escalate(look, 1, (scans, drifts), nothing, is_suspect, most=16, growth=GROWTH)[0]
 
 
 def _bending(size: Array, beyond: Array, phase: Array, present: Array) -> Array:
-    """`beyond` is the size less the amplitude, if that is known. Each scale of time counts by how
-    little it varies on that scale, so fading is not mistaken for a fault."""
+    """The error if the samples' `size` plainly goes with the phase: once, twice or four times in a
+    turn. `beyond` is the size less the amplitude, if that is known. Each scale of time counts by
+    how little it varies on that scale, so fading is not mistaken for a fault."""
     once = phasor(phase / TAU)
     cosines, sines = [once.real], [once.imag]
     for _ in range(2):
@@ -91,10 +112,9 @@ def _bending(size: Array, beyond: Array, phase: Array, present: Array) -> Array:
     return jnp.sum(is_plain * 2 * (along**2 + across**2) / (energy * level) ** 2, axis=0)
 
 
-def rounding(z: Complex[Array, "batch time"], present: Array) -> Float[Array, " batch"]:
-    """The mean square error of the phase, in rad², from a converter whose steps are too coarse for
-    the noise to dither them. Most samples then equal the last one exactly, and the others step in I
-    or in Q alone."""
+def _rounding(z: Complex[Array, "batch time"], present: Array) -> Float[Array, " batch"]:
+    """The error from a converter whose steps are too coarse for the noise to dither them. Most
+    samples then equal the last one exactly, and the others step in I or in Q alone."""
     is_pair = (present[:, 1:] & present[:, :-1]).astype(z.real.dtype)
     along, across = (is_pair * jnp.diff(part) ** 2 for part in (z.real, z.imag))
     in_i, in_q = jnp.sign(along), jnp.sign(across)
