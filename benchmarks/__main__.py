@@ -17,6 +17,7 @@ from . import (
     noises,
     own_models,
     peers,
+    plain_sweeps,
     rare,
     recorded,
     rooms,
@@ -40,7 +41,7 @@ GROUPS = {
             long_records,
             tracking,
         ),
-        *(own_models, rooms, peers, scaling, sweeps, rare),
+        *(own_models, rooms, peers, plain_sweeps, scaling, sweeps, rare),
     )
     for name, function in module.GROUPS.items()
 }
