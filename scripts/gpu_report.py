@@ -108,7 +108,7 @@ def of_study(name):
 
         def chunk(arrays, numbers, static=static):
             case = eqx.combine(arrays, static)
-            return chunks.scores(case, case.trials(numbers), ())
+            return chunks.scores(case, case.draws(numbers), (), True)
 
         yield f"{name}: {label}", size, chunk, (arrays, np.zeros(size, int))
 

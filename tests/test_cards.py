@@ -82,11 +82,11 @@ def test_a_chunk_shrinks_until_its_compiled_program_fits(card):
 def test_a_sweep_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
     usual, sizes, scores = pps.run_study(STUDY, progress=False), [], chunks.scores
 
-    def short_of_memory(case, trials, devices):
-        sizes.append(len(trials.y))
-        if len(trials.y) > 130:
+    def short_of_memory(case, draws, *options):
+        sizes.append(len(draws.noise))
+        if len(draws.noise) > 130:
             raise EXHAUSTED
-        return scores(case, trials, devices)
+        return scores(case, draws, *options)
 
     monkeypatch.setattr(chunks, "scores", short_of_memory)
     monkeypatch.setattr("ppsjax.sweep.workers.cores", lambda: 1)

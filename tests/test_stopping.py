@@ -68,7 +68,7 @@ def test_stored_probes_are_reused_and_a_damaged_one_is_run_again(tmp_path, monke
     stored = pps.load_results(folder).rows
     (folder / "probes/0-0-256-512_-0.25.json").write_text("{")
     launched, compute = [], ledger.compute
-    monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
+    monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1]) or compute(*a))
     rows = pps.run_study(folder / "study.toml", folder, progress=False).rows
     series = store.stored_jobs(folder)
     assert len(launched) == len(series) + 1, "one chunk of each series is checked"

@@ -97,7 +97,7 @@ def test_a_stored_folder_of_format_1_opens_and_is_reused(tmp_path, monkeypatch):
         assert row["mse_high"] >= old["mse_high"]
         old["mse_high"] = row["mse_high"]
     np.testing.assert_allclose(table(fresh), table(stored), rtol=1e-7)
-    monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1:3]) or compute(*a))
+    monkeypatch.setattr(ledger, "compute", lambda *a: launched.append(a[1][:2]) or compute(*a))
     more = quietly(pps.load_study(SPEC, trials=60), folder)
     assert launched == [(0, 20)] * 2 + [(40, 60)] * 2, "one old chunk of each is checked"
     np.testing.assert_allclose(
@@ -251,7 +251,7 @@ def test_bundled_studies_load_and_survive_a_round_trip(name, tmp_path):
         ("snr_db", "snr", "grid: 'snr'.*'snr_db'\\?"),
         ("[grid]", '[grid]\n"signal.samples" = [0]', "samples must be"),
         ("variance = 1.0", "variance = -1.0", r"\[noise\]: variance"),
-        ("version = 1", "version = 2", "upgrade"),
+        ("version = 2", "version = 3", "upgrade"),
         ("seed = 0", "seed = ", "line 5"),
         ('"default"', '"Viterbi"\nstep_variance = 0.1', "method 'Viterbi'"),
     ],

@@ -54,12 +54,17 @@ def inner(a: Array, b: Array) -> Array:
 
 
 # XLA's CPU backend does not vectorise a kernel that holds a complex number, but it drops one that
-# is only put together and taken apart again. So the next three work on the parts.
+# is only put together and taken apart again. So the next four work on the parts.
 
 
 def scaled(factor: Array, z: Array) -> Array:
     """factor·z, for a real factor."""
     return jax.lax.complex(factor * z.real, factor * z.imag) if jnp.iscomplexobj(z) else factor * z
+
+
+def added(a: Array, b: Array) -> Array:
+    """a + b, where both are real or both are complex."""
+    return jax.lax.complex(a.real + b.real, a.imag + b.imag) if jnp.iscomplexobj(a) else a + b
 
 
 def residual(y: Array, amplitude: Array, wave: Array) -> Array:

@@ -1,4 +1,4 @@
-"""One chunk of trials: drawn once, given to each method, and reduced to sums."""
+"""One chunk of trials: drawn once, and given to each method at each SNR."""
 
 import functools
 import math
@@ -12,30 +12,26 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..estimators.messages import MESSAGES
-from ..estimators.status import Status
-from ..runtime.batching import take, width_for
+from ..runtime.batching import width_for
 from ..runtime.compiling import compiled, program_for
 from ..runtime.devices import power_of_two, room
-from ..runtime.staging import Limit, joined, within_memory
+from ..runtime.staging import Limit, within_memory
 from ..runtime.tracing import EDITION
-from .scenarios import Score, Trial
+from .scenarios import Draw, Score, Trial
 from .study import Case
+from .sums import Span, Sums, sums_of, together
 
-Sums = dict[str, Any]
 # Samples in a chunk on a CPU. Fewer do not repay the call, and more only take memory.
 _LEAST_SAMPLES, _MOST_SAMPLES = 2**16, 2**19
 _SHARES = 16  # Of a point's trials, so that every core has work.
 _BOUND_TRIALS = 64
-# Of the errors, by whether they are in float32. More than rounding, and less than any figure shows.
-REPEATABLE = {False: 1e-4, True: 1e-2}
 
 
 def chunk_size(case: Case, trials: int) -> int:
     """A first guess, for so many trials. An accelerator takes them in as few equal chunks as it has
     room for. A CPU gains nothing from wide batches, and takes a power of two."""
     with case.precision():
-        y = eqx.filter_eval_shape(_drawn, case.without_method(), np.zeros(1, int), ()).y
+        y = eqx.filter_eval_shape(_drawn, case.without_method(), np.zeros(1, int), ()).noise
     samples = np.clip(trials * y.size / _SHARES, _LEAST_SAMPLES, _MOST_SAMPLES)
     most = width_for(y, power_of_two(samples / y.size), case.scenario.growth())
     if not room():
@@ -62,19 +58,26 @@ def _shared_out(
 
 
 @compiled
-def _drawn(case: Case, numbers: Array, devices: tuple) -> Trial:
-    return _shared_out(Case.trials, case, numbers, devices)
+def _drawn(case: Case, numbers: Array, devices: tuple) -> Draw:
+    return _shared_out(Case.draws, case, numbers, devices)
 
 
-def _scored(case: Case, trials: Trial, devices: tuple) -> Score:
-    return _shared_out(lambda c, some: c.scenario.score(c.run(some), some), case, trials, devices)
+def _scored(case: Case, draws: Draw, devices: tuple, judges: bool) -> Score:
+    """Unless it `judges`, the compiler leaves the method's verdict out, and every status is ok."""
+
+    def of_some(case: Case, draws: Draw) -> Score:
+        trials = case.at_its_snr(draws)
+        score = case.scenario.score(case.run(trials), trials)
+        return score if judges else score._replace(status=jnp.zeros_like(score.status))
+
+    return _shared_out(of_some, case, draws, devices)
 
 
 scores = compiled(_scored)  # One method's errors in some trials.
 
 
-def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
-    """At least `size` trials, and their devices. Any that are not wanted are ordinary ones too."""
+def _chunk(case: Case, start: int, size: int) -> tuple[Draw, tuple]:
+    """At least `size` draws, and their devices. Any that are not wanted are ordinary ones too."""
     count = jax.local_device_count()
     devices = tuple(jax.local_devices()) if count > 1 else ()
     numbers = start + np.arange(-(-size // count) * count)
@@ -84,15 +87,20 @@ def _chunk(case: Case, start: int, size: int) -> tuple[Trial, tuple]:
 def check(case: Case) -> None:
     """Raise if the method refuses the case."""
     with case.precision():
-        eqx.filter_eval_shape(lambda: scores(case, *_chunk(case, 0, 1)))
+        eqx.filter_eval_shape(lambda: scores(case, *_chunk(case, 0, 1), True))
 
 
-def fitting_size(case: Case, size: int) -> int:
+def fitting_size(case: Case, size: int, skips_verdicts: bool = False) -> int:
     """Compile the case for chunks of this `size`, or for smaller ones if the compiled program needs
     more memory than is free. Raises if the method refuses the case."""
 
     def compile_for(size: int) -> int:
-        program_for(_scored, (case, *_chunk(case, 0, size)))
+        arguments = (case, *_chunk(case, 0, size))
+
+        def without_verdicts(_: Score) -> None:
+            program_for(_scored, (*arguments, False))
+
+        program_for(_scored, (*arguments, True), then=without_verdicts if skips_verdicts else None)
         return size
 
     with case.precision():
@@ -111,53 +119,35 @@ def _limit(shapes: Hashable, size: int) -> Limit:
     return Limit(size)
 
 
-def compute(cases: Sequence[Case], start: int, stop: int, size: int) -> list[Sums]:
-    """Each method's sums over trials `start` to `stop` of one point, as plain numbers."""
+class Work(NamedTuple):
+    """One method at one SNR."""
 
-    def part(first: int, width: int) -> list[Score]:
-        trials, devices = _chunk(cases[0], first, width)
-        found = [scores(case, trials, devices) for case in cases]
-        return take(jax.device_get(found), slice(width))
-
-    def in_parts(width: int) -> list[Score]:
-        return joined([part(first, width) for first in range(start, stop, width)], stop - start)
-
-    with cases[0].precision():
-        found = within_memory(in_parts, _limit(tuple(map(shape_of, cases)), size))
-    return [_sums(one, start) for one in found]
+    case: Case
+    outliers_are_rare: bool  # So past the sample, a chunk is judged only if it holds one.
 
 
-def _sums(score: Score, start: int) -> Sums:
-    errors, squares, outlier = (
-        score.errors.astype(float),
-        score.squares.astype(float),
-        score.outlier,
-    )
-    sums = {
-        "errors": errors.sum(0),
-        "squares": squares.sum(0),
-        "fourths": np.sum(squares**2, 0),
-        "inlier_squares": squares[~outlier].sum(0),
-        "worst_square": squares.max(0),
-        "worst_trial": start + squares.argmax(0),
-        "outliers": outlier.sum(),
-        "wrong_ok": np.sum(outlier & (score.status == Status.OK)),
-        "statuses": np.bincount(score.status, minlength=len(MESSAGES)),
-    }
-    return {name: value.tolist() for name, value in sums.items()}
+def compute(works: Sequence[Work], span: Span, size: int) -> list[Sums]:
+    """The sums of each work over a span of trials, whose draws they all share."""
+    first = works[0].case
 
+    def sums_for(work: Work, chunk: tuple[Draw, tuple], part: Span) -> Sums:
+        if work.outliers_are_rare and part.start >= part.sampled:
+            sums = sums_of(scores(work.case, *chunk, False), part)
+            if not sums["outliers"]:
+                return sums
+        return sums_of(scores(work.case, *chunk, True), part)
 
-def agree(stored: Sums, found: Sums, tolerance: float) -> bool:
-    """Whether the same trials gave the same sums, to this share of their errors' size."""
-    statuses = (np.trim_zeros(sums["statuses"], "b") for sums in (stored, found))
-    if not np.array_equal(*statuses) or stored["outliers"] != found["outliers"]:
-        return False
-    sum_of_sizes = np.sqrt(sum(found["statuses"]) * np.array(found["squares"]))
-    return (
-        np.allclose(stored["errors"], found["errors"], 0, tolerance * sum_of_sizes)
-        and np.allclose(stored["squares"], found["squares"], tolerance, 0)
-        and np.allclose(stored["inlier_squares"], found["inlier_squares"], tolerance, 0)
-    )
+    def in_parts(width: int) -> list[Sums]:
+        parts = []
+        for start in range(span.start, span.stop, width):
+            part = span._replace(start=start, stop=min(start + width, span.stop))
+            chunk = _chunk(first, start, width)
+            parts.append([sums_for(work, chunk, part) for work in works])
+        return [functools.reduce(together, of_one) for of_one in zip(*parts)]
+
+    shapes = frozenset(shape_of(work.case) for work in works)
+    with first.precision():
+        return within_memory(in_parts, _limit(shapes, size))
 
 
 class Yardsticks(NamedTuple):

@@ -9,26 +9,39 @@ import functools
 import heapq
 import itertools
 import math
+import operator
 import os
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..models.checks import require_integer
 from ..runtime.progress import Bar, progress_bar
 from ..runtime.threads import in_order
 from ..runtime.tracing import ROOM
 from . import store
-from .chunks import REPEATABLE, Sums, agree, check, chunk_size, compute, fitting_size, shape_of
+from .chunks import Work, check, chunk_size, compute, fitting_size, shape_of
 from .spec import describe
 from .statistics import Totals
 from .store import Job, Series
-from .study import Case, Study, StudyError
+from .study import Case, Point, Study, StudyError
+from .sums import REPEATABLE, Span, Sums, agree
 from .workers import Workers, workers_for
 
-_Task = tuple[list[Job], list[Case], int]  # With the size of chunk that it is compiled for.
-
 _FEWEST_TRIALS, _STEP = 256, 16  # Chunks are made for 256, 4,096, 65,536 … trials.
+_MOST_SNRS = 8  # That share one draw. It is then a small part of their cost.
+_TASKS_EACH = 4  # For a worker, so that they all finish at about the same time.
+_FEW_OUTLIERS = 0.25  # In a chunk. With more, it is quicker to judge every chunk at once.
+_WORTH_SKIPPING = 4  # Times the sample: the trials from which a second program is compiled.
+
+
+class _Task(NamedTuple):
+    """Jobs on the same draws."""
+
+    jobs: list[Job]
+    works: list[Work]
+    span: Span
+    size: int  # Of the chunks that it is compiled for.
 
 
 class Ledger:
@@ -46,12 +59,20 @@ class Ledger:
         self.planned = 0  # The trials that every series will want, if that is known.
         self._refusal: StudyError | None = None  # Why no trial may be added.
         self._room = workers.room()
+        self._skipping_from = _WORTH_SKIPPING * study.sampled_trials()
         self._sizes: dict[tuple[Hashable, int], int] = {}
         self._early: dict[tuple[Series, int], tuple[int, Sums]] = {}
 
     def _case(self, series: Series) -> Case:
-        probe = {} if series.probe_db is None else {"snr_db": series.probe_db}
-        return self.study.case(self.points[series.point] | probe, self.labels[series.method])
+        point, alone = self._place(series)
+        return self.study.case(point, self.labels[series.method], alone)
+
+    def _place(self, series: Series) -> tuple[Point, bool]:
+        """Its point, and whether it has draws of its own. The evidence of probes is multiplied
+        together, so they must be independent."""
+        if series.probe_db is None:
+            return self.points[series.point], False
+        return self.points[series.point] | {"snr_db": series.probe_db}, True
 
     def prepare(self, planned: int) -> None:
         """Compile each new shape, so that a setting which a method refuses is an error before any
@@ -82,7 +103,7 @@ class Ledger:
             with ROOM(self._room):
                 size = min(self.chunk or chunk_size(case, wanted), self.study.trials)
             if self.workers.client is None:
-                size = fitting_size(case, size)
+                size = fitting_size(case, size, self.planned >= self._skipping_from)
             else:
                 check(case)
             self._sizes[key] = size
@@ -91,10 +112,8 @@ class Ledger:
     def resume(self, folder: Path) -> None:
         """Take up the stored trials. If the code may have changed, some are repeated to see."""
         self.stored, versions = store.stored_jobs(folder), store.stored_versions(folder)
-        is_same = store.present_versions().items() <= versions.items()
-        changed = (
-            self._first_changed(folder) if self.study.has_users_code() or not is_same else None
-        )
+        is_in_doubt = store.may_have_changed(self.study, versions)
+        changed = self._first_changed(folder) if is_in_doubt else None
         if changed is None:
             return store.adopt(folder, describe(self.study))
         label, has_users_code = self.labels[changed.method], self.study.has_users_code()
@@ -106,9 +125,11 @@ class Ledger:
         for jobs in self.stored.values():
             loaded = ((job, store.load_chunk(folder, job)) for job in jobs)
             witnesses.update(itertools.islice(((job, sums) for job, sums in loaded if sums), 1))
-        tasks = (([job], [self.case(job.series)], self._size(job.series, 0)) for job in witnesses)
+        tasks = (self._task([job], self._size(job.series, 0)) for job in witnesses)
         for (job,), (sums,) in self.workers.results(_computed, tasks):
-            if not agree(witnesses[job], sums, REPEATABLE[self.study.float32]):
+            if not agree(
+                witnesses[job], sums, job.stop - job.start, REPEATABLE[self.study.float32]
+            ):
                 return job.series
         return None
 
@@ -145,22 +166,37 @@ class Ledger:
                 if is_chunk:
                     self._add(stored, sums)
 
+    def _task(self, jobs: list[Job], size: int, may_skip: bool = False) -> _Task:
+        def work(series: Series) -> Work:
+            so_far = self.totals[series]
+            are_rare = so_far.trials > 0 and so_far.outliers * size < _FEW_OUTLIERS * so_far.trials
+            return Work(self.case(series), may_skip and are_rare)
+
+        span = Span(jobs[0].start, jobs[0].stop, self.study.sampled_trials())
+        return _Task(jobs, [work(job.series) for job in jobs], span, size)
+
     def _tasks(self, wanted: dict[Series, int]) -> Iterator[_Task]:
-        """Methods that lack the same trials of a point share one draw of them."""
-        by_point = collections.defaultdict(list)
+        """Series that lack the same trials share one draw of them, if that leaves tasks enough for
+        every worker."""
+        by_draws, chunks = collections.defaultdict(list), 0.0
         for series, count in wanted.items():
-            size = self._size(series, count - self.totals[series].trials)
-            by_point[series.point, series.probe_db, size].append(self._missing(series, count, size))
-        trials_of: Callable[[Job], tuple] = lambda job: job[1:]  # noqa: E731
-        for (*_, size), missing in by_point.items():
-            for _, same in itertools.groupby(heapq.merge(*missing, key=trials_of), trials_of):
-                jobs = list(same)
-                yield jobs, [self.case(job.series) for job in jobs], size
+            missing = count - self.totals[series].trials
+            size, draws = self._size(series, missing), self.study.draws_at(*self._place(series))
+            by_draws[draws, size].append(self._missing(series, count, size))
+            chunks += missing / size / len(self.labels)
+        snrs = min(max(int(chunks / (_TASKS_EACH * self.workers.count())), 1), _MOST_SNRS)
+        most = snrs * len(self.labels)
+        may_skip = max(wanted.values(), default=0) >= self._skipping_from
+
+        trials_of = operator.attrgetter("start", "stop")
+        for (_, size), missing_jobs in by_draws.items():
+            for _, same in itertools.groupby(heapq.merge(*missing_jobs, key=trials_of), trials_of):
+                while jobs := list(itertools.islice(same, most)):
+                    yield self._task(jobs, size, may_skip)
 
 
 def _computed(task: _Task) -> tuple[list[Job], list[Sums]]:
-    jobs, cases, size = task
-    return jobs, compute(cases, jobs[0].start, jobs[0].stop, size)
+    return task.jobs, compute(task.works, task.span, task.size)
 
 
 @contextlib.contextmanager
@@ -175,8 +211,8 @@ def opened(
     """A ledger that holds the study's folder. Each series will want so many `trials`, if known."""
     if chunk is not None:
         require_integer("chunk", chunk, 1)
-    if out is not None:
-        store.require_same(Path(out), describe(study))  # Before the wait for compiling.
+    if out is not None:  # Before the wait for compiling.
+        study = store.as_begun(study, Path(out))
     study.reread_code()
     with contextlib.ExitStack() as stack:
         workers = stack.enter_context(workers_for(study, cluster))

@@ -194,10 +194,11 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             {k: v if k in _WORDS else _value(v) for k, v in row.items()}
             for row in csv.DictReader(file)
         ]
-    # Release 0.1 wrote labels as they were typed, and had fewer statuses.
+    # Release 0.1 wrote labels as they were typed. Format 1 judged every trial, with fewer statuses.
     as_typed = {row["method"] for row in rows} <= {method["label"] for method in spec["methods"]}
     for row in rows:
         row["method"] = row["method"] if as_typed else from_cell(row["method"])
+        row.setdefault("judged", row["trials"])
         for status in MESSAGES:
             row.setdefault(f"status_{status.lower()}", 0)
     return Results(rows, spec)

@@ -54,6 +54,7 @@ def run_study(
     study = study if isinstance(study, Study) else load_study(study)
     usual = study.trials if study.tolerance is None else 0
     with opened(study, out, chunk, cluster, progress, usual) as ledger, jax.enable_x64(True):
+        study = ledger.study
         if study.tolerance is None:
             ledger.run(dict.fromkeys(lines_of(study), study.trials))
         allowances = {} if study.tolerance is None else _settle(ledger, study.tolerance)

@@ -1,4 +1,4 @@
-"""Studies as TOML, in both directions. Format version 1."""
+"""Studies as TOML, in both directions. Format version 2."""
 
 import dataclasses
 import hashlib
@@ -20,7 +20,7 @@ from ..models.noise import AbstractNoise
 from .scenarios import AbstractScenario
 from .study import Study, StudyError, plain, settings_of, unknown
 
-SPEC_VERSION = 1
+SPEC_VERSION = 2
 _PUBLISHED = ("method", "parameter", "snr_db", "mse_over_crb", "at")
 _BUNDLED = importlib.resources.files(__package__) / "studies"
 
@@ -88,8 +88,16 @@ def require_version(place: str, version: Any, newest: int) -> None:
         )
 
 
+def migrated(place: str, spec: dict[str, Any]) -> dict[str, Any]:
+    """A spec in the present format. In format 1, each SNR had draws of its own."""
+    require_version(place, spec.get("version"), SPEC_VERSION)
+    earlier = {"shortcuts": False} if spec["version"] == 1 else {}
+    return earlier | spec | {"version": SPEC_VERSION}
+
+
 def _study(spec: dict[str, Any]) -> Study:
-    require_version("the spec", spec.pop("version", SPEC_VERSION), SPEC_VERSION)
+    spec = migrated("the spec", {"version": SPEC_VERSION} | spec)
+    del spec["version"]
     _require_keys("the spec", spec, settings_of(Study), ("signal", "methods", "grid"))
     spec["signal"] = _build("[signal]", spec["signal"], AbstractScenario)
     if "noise" in spec:
@@ -169,6 +177,7 @@ def describe(study: Study) -> dict[str, Any]:
         "noise_known": study.noise_known,
         "tolerance": study.tolerance and float(study.tolerance),
         "float32": study.float32 or None,
+        "shortcuts": False if study.shortcuts is False else None,
         "plot": list(study.plot),
         "signal": _describe(study.signal),
         "noise": _describe(study.noise),

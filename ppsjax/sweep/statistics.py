@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..estimators.messages import MESSAGES
-from .chunks import Sums
 from .study import Point, Study
+from .sums import Sums, together
 
 Z = 1.959963984540054  # For 95% intervals.
 IN_DOUBT = "unseen outliers could dominate"
@@ -35,20 +35,22 @@ class Totals(NamedTuple):
     """The sums of a series' first trials."""
 
     trials: int = 0
-    sums: Mapping[str, Any] = {}
+    sums: Sums = {}
 
     def plus(self, trials: int, chunk: Sums) -> "Totals":
         """With the next chunk, which brings it to so many trials."""
-        new = {name: np.asarray(value) for name, value in chunk.items()}
-        new["statuses"] = np.pad(new["statuses"], (0, len(MESSAGES) - len(new["statuses"])))
-        if not self.trials:
-            return Totals(trials, new)
-        is_worse = new["worst_square"] > self.sums["worst_square"]
-        sums = {
-            name: np.where(is_worse, new[name], old) if "worst" in name else old + new[name]
-            for name, old in self.sums.items()
-        }
-        return Totals(trials, sums)
+        return Totals(trials, together(self.sums, chunk) if self.trials else chunk)
+
+    @property
+    def judged(self) -> int:
+        """How many trials had their status counted: a sample, and every outlier."""
+        return int(self.sums["statuses"].sum())
+
+    def status_shares(self) -> np.ndarray:
+        """The trials that were not judged are no outliers, and are like those of the sample."""
+        counted, sampled = self.sums["statuses"], self.sums["sampled"]
+        pattern = sampled if sampled.any() else counted
+        return (counted + (self.trials - self.judged) * pattern / pattern.sum()) / self.trials
 
     @property
     def outliers(self) -> int:
@@ -138,9 +140,7 @@ def rows_for(
                 "worst_trial": int(total["worst_trial"][k]),
             }
             | detection
-            | {
-                f"status_{name.lower()}": count / trials
-                for name, count in zip(MESSAGES, total["statuses"])
-            }
+            | {"judged": totals.judged}
+            | {f"status_{name.lower()}": x for name, x in zip(MESSAGES, totals.status_shares())}
         )
     return rows

@@ -1,7 +1,8 @@
 """A study's folder: its spec, and one small file for each finished chunk. Those of the grid are in
-chunks/, and those at SNRs that were probed in probes/. Format version 1."""
+chunks/, and those at SNRs that were probed in probes/. Format version 2."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import platform
@@ -14,16 +15,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import tomli_w
 
 import ppsjax
 
+from ..estimators.messages import MESSAGES
 from ..io.writing import Writer
-from .chunks import Sums
-from .spec import SPEC_VERSION, require_version
+from .spec import describe, migrated, require_version
 from .study import Study, StudyError
+from .sums import Sums
 
-FOLDER_VERSION = 1
+FOLDER_VERSION = 2
 _WRITTEN = (
     *("chunks", "versions.json", "results.csv", "thresholds.csv"),
     *("results.png", "results.pdf", "example.png", "probes", "located.csv"),
@@ -64,7 +67,7 @@ def read_spec(folder: Path) -> dict[str, Any]:
         spec = tomllib.loads((folder / "study.toml").read_text("utf-8"))
     except (OSError, ValueError) as error:
         raise StudyError(f"{folder} holds no readable study.toml ({error})") from None
-    require_version(str(folder / "study.toml"), spec.get("version"), SPEC_VERSION)
+    spec = migrated(str(folder / "study.toml"), spec)
     with contextlib.suppress(FileNotFoundError):
         stored = json.loads((folder / "versions.json").read_text())
         require_version(str(folder), stored["format"], FOLDER_VERSION)
@@ -78,6 +81,7 @@ def require_same(folder: Path, spec: dict[str, Any]) -> None:
             raise StudyError(f"{folder} holds results of an unknown study: choose another folder")
         return
     stored, wanted = read_spec(folder), tomllib.loads(tomli_w.dumps(spec))
+    stored, wanted = ({"shortcuts": True} | one for one in (stored, wanted))
     differing = [
         key
         for key in stored | wanted
@@ -88,6 +92,15 @@ def require_same(folder: Path, spec: dict[str, Any]) -> None:
             f"{folder} holds a different study (it differs in {', '.join(differing) or 'grid'}): "
             "choose another folder, or delete that one"
         )
+
+
+def as_begun(study: Study, folder: Path) -> Study:
+    """The study, with the folder's `shortcuts` unless it states its own. Raises unless the folder
+    is new, or holds this study."""
+    if study.shortcuts is None and (folder / "study.toml").exists():
+        study = dataclasses.replace(study, shortcuts=read_spec(folder).get("shortcuts"))
+    require_same(folder, describe(study))
+    return study
 
 
 def present_versions() -> dict[str, Any]:
@@ -101,6 +114,11 @@ def stored_versions(folder: Path) -> dict[str, Any]:
     """Those that the stored trials are known to agree with."""
     path = folder / "versions.json"
     return json.loads(path.read_text()) if path.exists() else {}
+
+
+def may_have_changed(study: Study, versions: dict[str, Any]) -> bool:
+    """Whether the present code may give other trials than it did with these `versions`."""
+    return study.has_users_code() or not present_versions().items() <= versions.items()
 
 
 def adopt(folder: Path, spec: dict[str, Any]) -> None:
@@ -181,7 +199,8 @@ def save_chunk(folder: Path, job: Job, sums: Sums) -> None:
     """Store a finished chunk."""
     place = {key: value for key, value in job.series._asdict().items() if value is not None}
     place |= {"start": job.start, "stop": job.stop}
-    path, record = _path(folder, job), {"version": FOLDER_VERSION, "job": place, "sums": sums}
+    listed = {name: value.tolist() for name, value in sums.items()}
+    path, record = _path(folder, job), {"version": FOLDER_VERSION, "job": place, "sums": listed}
     path.parent.mkdir(exist_ok=True)
     Writer().write(path, json.dumps(record).encode())
 
@@ -199,12 +218,22 @@ def stored_jobs(folder: Path) -> dict[Series, list[Job]]:
     }
 
 
-def load_chunk(folder: Path, job: Job) -> Sums | None:
-    """None for a damaged file, whose trials are then run again."""
-    path = _path(folder, job)
+def load_record(path: Path, newest: int) -> dict[str, Any] | None:
+    """A stored job, of a format up to the `newest`. None if the file is missing or damaged: the job
+    is then run again."""
     try:
         record = json.loads(path.read_text())
     except (ValueError, FileNotFoundError):
         return None
-    require_version(str(path), record.get("version"), FOLDER_VERSION)
-    return record["sums"]
+    require_version(str(path), record.get("version"), newest)
+    return record
+
+
+def load_chunk(folder: Path, job: Job) -> Sums | None:
+    """In the present format. Format 1 counted every status, and knew fewer of them."""
+    if (record := load_record(_path(folder, job), FOLDER_VERSION)) is None:
+        return None
+    sums = {"sampled": [0]} | record["sums"]
+    for name in ("statuses", "sampled"):
+        sums[name] += [0] * (len(MESSAGES) - len(sums[name]))
+    return {name: np.asarray(value) for name, value in sums.items()}

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ..estimators.arguments import as_parameters
 from ..models.checks import not_among, require_integer
@@ -23,11 +23,13 @@ from ..runtime.batching import take
 from ..runtime.compiling import holds_users_code
 from ..runtime.precision import in_float32
 from ..runtime.tracing import EDITION, own_settings
-from .scenarios import AbstractScenario, Trial
+from .scenarios import AbstractScenario, Draw, Trial, as_key
 
 Point = dict[str, Any]
 
 _MODEL = "signal.model"  # The grid's name for the user's own model.
+_MOST_TRIALS = 2**31 - 1
+_SAMPLED_TRIALS = 2048  # They give the share of each status to about ±2%, or better.
 
 
 class StudyError(ValueError):
@@ -79,14 +81,28 @@ class Case(eqx.Module):
         return in_float32() if self.float32 else jax.enable_x64(True)
 
     @own_settings
-    def trials(self, numbers: Array) -> Trial:
-        """Each trial depends on the seed, the point and its own number alone."""
-        key: PRNGKeyArray = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
-        amplitude = self.amplitude(self.snr_db)
+    def draws(self, numbers: Array) -> Draw:
+        """Each depends on the case's seed and its own number alone."""
+
+        def draw(number: Array) -> Draw:
+            return self.scenario.draw(jax.random.fold_in(as_key(self.seed), number), self.noise)
+
         with EDITION(self.edition):
-            return jax.vmap(
-                lambda n: self.scenario.draw(jax.random.fold_in(key, n), amplitude, self.noise)
-            )(numbers)
+            return jax.vmap(draw)(numbers)
+
+    @own_settings
+    def at_its_snr(self, draws: Draw) -> Trial:
+        """The trials that some draws make."""
+
+        def trial(draw: Draw) -> Trial:
+            clean = self.scenario.noiseless(draw.signal, self.amplitude(self.snr_db), self.noise)
+            return self.scenario.plus(clean, draw.noise)
+
+        with EDITION(self.edition):
+            return jax.vmap(trial)(draws)
+
+    def trials(self, numbers: Array) -> Trial:
+        return self.at_its_snr(self.draws(numbers))
 
     def run(self, trials: Trial) -> Any:
         with EDITION(self.edition):
@@ -123,6 +139,8 @@ class Study:
         published: Figures to show beside the results.
         tolerance: A point stops once the 95% interval of each MSE is within this share of it.
         float32: Draw and estimate in 32 bits, which most GPUs do far sooner.
+        shortcuts: Give a trial the same signal and noise at every SNR, and take the shares of the
+            statuses from a sample. They are on by default, unless the folder was begun without.
 
     Examples:
         >>> study = pps.Study(pps.Chirps(3, 199), {"LSU": pps.LSU()}, {"snr_db": [0, 10]})
@@ -142,18 +160,19 @@ class Study:
     published: Sequence[Mapping[str, Any]] = ()
     tolerance: float | None = None
     float32: bool = False
+    shortcuts: bool | None = None
 
     def __post_init__(self) -> None:
         self.reread_code()
-        require_integer("trials", self.trials, 1, 2**31 - 1)
+        require_integer("trials", self.trials, 1, _MOST_TRIALS)
         require_integer("seed", self.seed, 0, 2**32 - 1)
         if not isinstance(self.signal, AbstractScenario):
             raise StudyError(
                 f"signal must be a scenario such as Chirps(3, 199), not {self.signal!r}"
             )
-        for name in ("noise_known", "float32"):
-            if not isinstance(getattr(self, name), bool):
-                raise StudyError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        for name in ("noise_known", "float32", "shortcuts"):
+            if not isinstance(value := getattr(self, name), bool | type(getattr(Study, name))):
+                raise StudyError(f"{name} must be true or false, not {value!r}")
         if self.tolerance is not None:
             require_share("tolerance", self.tolerance)
         if isinstance(self.noise, GaussianNoise) and not self.noise.known:
@@ -224,21 +243,31 @@ class Study:
             changes["model"] = Study._apply(thing.model, _MODEL, point)
         return dataclasses.replace(thing, **changes) if changes else thing
 
-    def case(self, point: Point, label: str) -> Case:
-        """What to run for one method at one point."""
+    def sampled_trials(self) -> int:
+        """How many trials at each point have their status counted, besides every outlier."""
+        counts_detections = getattr(self.signal, "false_alarm", None) is not None
+        counts_detections |= "signal.false_alarm" in self.grid
+        return _MOST_TRIALS if counts_detections or self.shortcuts is False else _SAMPLED_TRIALS
+
+    def draws_at(self, point: Point, alone: bool = False) -> str:
+        """Names a point's draws, which others share unless it is `alone`."""
+        data = {key: value for key, value in point.items() if not key.startswith("method.")}
+        if not alone and self.shortcuts is not False:
+            del data["snr_db"]
+        data = jax.tree.map(lambda value: value if isinstance(value, str) else float(value), data)
+        return json.dumps(data, sort_keys=True)
+
+    def case(self, point: Point, label: str, alone: bool = False) -> Case:
+        """What to run for one method at one point. See `draws_at`."""
         noise = self._apply(self.noise, "noise", point)
         kind = type(noise)() if type(noise).__module__.startswith("ppsjax.") else None
-        data = {key: value for key, value in point.items() if not key.startswith("method.")}
-        spelled = json.dumps(
-            jax.tree.map(lambda v: v if isinstance(v, str) else float(v), data), sort_keys=True
-        )
         method = self._apply(self.methods[label], "method", point)
         return Case(
             as_parameters(self._apply(self.signal, "signal", point)),
             as_parameters(noise),
             as_parameters(noise) if self.noise_known else kind,
             method,
-            np.array([self.seed, zlib.crc32(spelled.encode())], np.uint32),
+            np.array([self.seed, zlib.crc32(self.draws_at(point, alone).encode())], np.uint32),
             np.asarray(point["snr_db"], np.float64),
             vars(self)["_edition"] if holds_users_code((self.signal, noise, method)) else "",
             self.float32,

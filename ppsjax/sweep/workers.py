@@ -41,6 +41,10 @@ class Workers(NamedTuple):
         """The same for `work(*task)`, with each task's key."""
         return self.results(functools.partial(_with_key, work), tasks.items())
 
+    def count(self) -> int:
+        """How many tasks can run at once."""
+        return self.threads if self.client is None else max(sum(self.client.nthreads().values()), 1)
+
     def room(self) -> int | None:
         """The least `devices.room` among a cluster's workers, or None if there are none."""
         return self.client and min(self.client.run(room).values(), default=None)

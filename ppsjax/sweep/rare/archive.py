@@ -12,9 +12,8 @@ import numpy as np
 from ...io.writing import Writer
 from ...runtime.progress import Bar
 from .. import store
-from ..chunks import REPEATABLE
-from ..spec import require_version
 from ..study import Study, StudyError
+from ..sums import REPEATABLE
 from ..workers import Workers
 from .jobs import Count, Tally, Task, result_of
 from .ladder import Climb, Ladder, Rung
@@ -50,8 +49,7 @@ class Archive:
         self.study, self.folder, self.workers = study, folder, workers
         self._refusal: StudyError | None = None  # Why no job may be added.
         self._versions = store.stored_versions(folder) if folder else {}
-        is_same = store.present_versions().items() <= self._versions.items()
-        self._may_have_changed = study.has_users_code() or not is_same
+        self._may_have_changed = store.may_have_changed(study, self._versions)
         if folder is not None and not folder.exists():
             folder.mkdir(parents=True)
             store.save_versions(folder)
@@ -106,13 +104,9 @@ class Archive:
 
     def _stored(self, task: Task) -> Tally | Ladder | None:
         """None too for a damaged file, and for a population that another ceiling would change."""
-        if self.folder is None:
+        record = store.load_record(self._path(task), RARE_VERSION) if self.folder else None
+        if record is None:
             return None
-        try:
-            record = json.loads(self._path(task).read_text())
-        except (ValueError, FileNotFoundError):
-            return None
-        require_version(str(self._path(task)), record.get("version"), RARE_VERSION)
         found = record["found"]
         if isinstance(task.job, Count):
             return Tally(**found)

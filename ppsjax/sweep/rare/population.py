@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from ...estimators.status import Status
 from ...runtime.batching import choose, take
 from ...runtime.compiling import compiled
 from ...runtime.tracing import EDITION
-from ..scenarios import Trial
+from ..scenarios import Trial, as_key
 from ..study import Case
 from .moves import moved, riding
 
@@ -44,10 +44,6 @@ class Outcome(NamedTuple):
     is_ok: Bool[np.ndarray, " trials"]
 
 
-def _key(seed: Array | np.ndarray) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
-
-
 def blank(case: Case) -> Population:
     """One that a move of full reach fills."""
     y = eqx.filter_eval_shape(case.trials, np.zeros(SIZE, int)).y
@@ -55,8 +51,9 @@ def blank(case: Case) -> Population:
 
 
 def _trials_of(case: Case, population: Population, snr_db: Array) -> Trial:
-    def of_one(signal: Array, w: Array) -> Trial:
-        trial = case.scenario.noiseless(_key(signal), case.amplitude(snr_db), case.noise)
+    def of_one(seed: Array, w: Array) -> Trial:
+        signal = case.scenario.draw(as_key(seed), case.noise).signal
+        trial = case.scenario.noiseless(signal, case.amplitude(snr_db), case.noise)
         return case.scenario.plus(trial, riding(w, trial.y, case.noise))
 
     with EDITION(case.edition):
@@ -67,7 +64,7 @@ trials_of = compiled(_trials_of)
 
 
 def _proposed(case: Case, population: Population, move: Move) -> Population:
-    for_signals, for_noise = jax.random.split(_key(move.seed))
+    for_signals, for_noise = jax.random.split(as_key(move.seed))
     signals = jax.random.bits(for_signals, (SIZE, 2), np.uint32)
     with EDITION(case.edition):
         noise = jax.lax.cond(

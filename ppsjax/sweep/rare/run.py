@@ -91,7 +91,7 @@ def rare_events(
         )
     folder = None if out is None else Path(out)
     if folder is not None:
-        store.require_same(folder, describe(study))
+        study = store.as_begun(study, folder)
     study.reread_code()
     firsts = lines_of(study)
     lines = {

@@ -1,7 +1,7 @@
 """What a study simulates: one kind of signal in each file."""
 
 from .arrays import ArrayChirps
-from .base import AbstractScenario, Score, Trial
+from .base import AbstractScenario, Draw, Score, Trial, as_key
 from .chirps import Chirps
 from .custom import CustomSignals
 from .phases import PhaseScans
@@ -11,7 +11,9 @@ __all__ = [
     "ArrayChirps",
     "Chirps",
     "CustomSignals",
+    "Draw",
     "PhaseScans",
     "Score",
     "Trial",
+    "as_key",
 ]

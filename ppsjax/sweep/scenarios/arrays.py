@@ -21,7 +21,7 @@ from ...models.checks import (
 )
 from ...models.noise import AbstractNoise
 from ...models.numerics import wrap, wrap_angle
-from .base import AbstractScenario, Score, Trial, guessed_terms, scored, terms_named
+from .base import AbstractScenario, Draw, Score, Trial, guessed_terms, scored, terms_named
 
 
 class ArrayChirps(AbstractScenario):
@@ -74,10 +74,10 @@ class ArrayChirps(AbstractScenario):
         angles = [of.elevation] * self.array.hears_elevation + [of.direction]
         return jnp.concatenate([of.amplitude[..., None], of.coeffs, jnp.stack(angles, -1)], -1)
 
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        return self.in_noise(self.noiseless(key, amplitude, noise), key, noise)
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        return self.beside_noise(None, key, noise)
 
-    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
         signal = ArraySignal(
             self.coeffs,
             self.direction_deg * (np.pi / 180),

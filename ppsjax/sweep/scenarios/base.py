@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -18,9 +19,17 @@ from ...models.checks import (
     require_integer,
 )
 from ...models.noise import AbstractNoise
+from ...models.numerics import added
 from ...runtime.batching import GROWTH
 
 _WORST_ERROR = 1e18  # Its square is finite, in 32 bits too.
+
+
+class Draw(NamedTuple):
+    """All that is random in one trial. It serves at any SNR."""
+
+    signal: Any
+    noise: Array
 
 
 class Trial(NamedTuple):
@@ -53,12 +62,12 @@ class AbstractScenario(eqx.Module):
         """The names of what is scored. The last is the one of most interest."""
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        """One trial."""
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        """One trial's signal, and its samples of the study's noise."""
 
-    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        """The same before its noise is added, unless the scenario has `other_noise`."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
+        """The trial of a signal that was drawn, before its noise is added."""
 
     def other_noise(self) -> str | None:
         """What else is random from one sample to the next, besides the noise that is added."""
@@ -66,11 +75,12 @@ class AbstractScenario(eqx.Module):
 
     def plus(self, trial: Trial, noise: Array) -> Trial:
         """A noiseless trial with these samples of the study's noise."""
-        return trial._replace(y=trial.y + noise)
+        return trial._replace(y=added(trial.y, noise))
 
-    def in_noise(self, trial: Trial, key: PRNGKeyArray, noise: AbstractNoise) -> Trial:
-        """A noiseless trial with a draw of the study's noise."""
-        return self.plus(trial, noise.sample(key, trial.y.shape, trial.y.dtype))
+    def beside_noise(self, signal: Any, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        """A signal with as many samples of the noise as its record has."""
+        y = eqx.filter_eval_shape(self.noiseless, signal, jnp.ones(()), noise).y
+        return Draw(signal, noise.sample(key, y.shape, y.dtype))
 
     @abc.abstractmethod
     def run(self, method: Any, trials: Trial, noise: AbstractNoise | None) -> Any:
@@ -111,6 +121,11 @@ class AbstractScenario(eqx.Module):
     def curves(self, result: Any, trial: Trial) -> tuple[str, Array, Array]:
         """For one trial's picture: a quantity's name, and its true and estimated track."""
         raise NotImplementedError
+
+
+def as_key(seed: Array | np.ndarray) -> PRNGKeyArray:
+    """The random key of two 32-bit words, whichever generator is JAX's default."""
+    return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
 
 
 def scored(errors: Array, truth: Array, outlier: Array, status: Array) -> Score:

@@ -23,10 +23,11 @@ from ...models.checks import (
     whole,
 )
 from ...models.noise import AbstractNoise
+from ...models.numerics import scaled
 from ...models.signal import PolynomialPhase
 from ...models.simulation import random_coeffs, random_walk
 from ..floor import Floor
-from .base import AbstractScenario, Score, Trial, guessed_terms, scored, terms_named
+from .base import AbstractScenario, Draw, Score, Trial, guessed_terms, scored, terms_named
 
 _FOR_REAL_SIGNALS = {"slow": "positive", "in-band": "in-band-positive"}
 
@@ -80,22 +81,25 @@ class Chirps(AbstractScenario):
     def parameters(self) -> list[str]:
         return ["amplitude", *terms_named(self.order + 1)]
 
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        hiss = jax.random.split(key, 3)[-1]
-        return self.in_noise(self.noiseless(key, amplitude, noise), hiss, noise)
-
-    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        shape, wander, _ = jax.random.split(key, 3)
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        shape, wander, hiss = jax.random.split(key, 3)
         if isinstance(self.coeffs, str):
             region = _FOR_REAL_SIGNALS.get(self.coeffs, self.coeffs) if self.real else self.coeffs
             coeffs = random_coeffs(shape, self.order, self.samples, region)
         else:
             coeffs = self.coeffs[: self.order + 1]
-        envelope = amplitude[None]
+        walk = jnp.zeros(1)
         if self.amplitude_step_variance is not None:
-            envelope += random_walk(wander, (self.samples,), self.amplitude_step_variance)
-        clean = envelope * PolynomialPhase(coeffs, 1.0, self.real)(jnp.arange(self.samples))
-        return Trial(clean, PolynomialPhase(coeffs, amplitude, self.real), envelope)
+            walk = random_walk(wander, (self.samples,), self.amplitude_step_variance)
+        wave = PolynomialPhase(coeffs, 1.0, self.real)(jnp.arange(self.samples))
+        return self.beside_noise((coeffs, wave, walk), hiss, noise)
+
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
+        coeffs, wave, walk = signal
+        envelope = amplitude + walk
+        return Trial(
+            scaled(envelope, wave), PolynomialPhase(coeffs, amplitude, self.real), envelope
+        )
 
     def other_noise(self) -> str | None:
         return None if self.amplitude_step_variance is None else "the amplitude's random walk"

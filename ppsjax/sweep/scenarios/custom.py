@@ -27,7 +27,7 @@ from ...models.numerics import TAU, abs2, phasor, scaled, turned_back, turns, wr
 from ...models.signal import AbstractSignal
 from ...runtime.compiling import compiled, on_the_host
 from ...runtime.tracing import own_settings, widen
-from .base import AbstractScenario, Score, Trial, scored
+from .base import AbstractScenario, Draw, Score, Trial, scored
 
 _TURNS = np.array([1, TAU, 360])  # In cycles, radians and degrees.
 _CURVES = ["waveform", "instantaneous frequency"]
@@ -131,19 +131,17 @@ class CustomSignals(AbstractScenario):
     def _times(self) -> Array:
         return widen(as_times(self.times, self.samples))
 
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        return self.in_noise(self.noiseless(key, amplitude, noise), key, noise)
-
-    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        signal, scale = self.model, 1 / amplitude
-        values = vector_of(signal, self._shapes)
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        values = vector_of(self.model, self._shapes)
         if self._task is not None:
-            values = self._task.family.values(
-                jax.random.uniform(jax.random.fold_in(key, 1), values.shape)
-            )
-        signal = signal.with_values(by_name(values, self._shapes))
+            places = jax.random.uniform(jax.random.fold_in(key, 1), values.shape)
+            values = self._task.family.values(places)
+        return self.beside_noise(values, key, noise)
+
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
+        signal, scale = self.model.with_values(by_name(signal, self._shapes)), 1 / amplitude
         if "amplitude" in (self.ranges or ()):
-            scale *= jnp.abs(signal.amplitude)  # type: ignore[attr-defined]
+            scale *= jnp.abs(signal.amplitude)
         elif hasattr(signal, "amplitude"):
             signal, scale = signal.with_values({"amplitude": amplitude}), jnp.ones(())
         wave = signal(self._times())

@@ -1,6 +1,7 @@
 """Records that hold several chirps, for studies of `decompose`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +26,7 @@ from ...models.noise import AbstractNoise
 from ...models.signal import PolynomialPhase, SignalSum
 from ...models.simulation import random_coeffs
 from ...runtime.batching import take
-from .base import AbstractScenario, Score, Trial, scored
+from .base import AbstractScenario, Draw, Score, Trial, scored
 
 
 class ChirpMixtures(AbstractScenario):
@@ -64,19 +65,18 @@ class ChirpMixtures(AbstractScenario):
     def _sum(self, chirps: PolynomialPhase) -> SignalSum:
         return SignalSum([take(chirps, k) for k in range(self.count)])
 
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        hiss = jax.random.split(key)[-1]
-        return self.in_noise(self.noiseless(key, amplitude, noise), hiss, noise)
-
-    def noiseless(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        shapes, _ = jax.random.split(key)
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        shapes, hiss = jax.random.split(key)
         region = "positive" if self.real else "slow"
         coeffs = random_coeffs(shapes, self.order, self.samples, region, self.count)
+        return self.beside_noise(coeffs, hiss, noise)
+
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
         levels = amplitude * 10 ** (-self.spacing_db * np.arange(self.count) / 20)
-        chirps = PolynomialPhase(coeffs, levels, self.real)
-        signal = self._sum(chirps)
-        signal.check_precision(self.samples)
-        return Trial(signal(jnp.arange(self.samples, dtype=float)), chirps)
+        chirps = PolynomialPhase(signal, levels, self.real)
+        whole = self._sum(chirps)
+        whole.check_precision(self.samples)
+        return Trial(whole(jnp.arange(self.samples, dtype=float)), chirps)
 
     def run(
         self, method: Callable[[Array], Parts] | None, trials: Trial, noise: AbstractNoise | None

@@ -1,6 +1,6 @@
 """Studies of phase sequences."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,11 +20,20 @@ from ...models.checks import (
 )
 from ...models.noise import AbstractNoise
 from ...models.numerics import TAU, phasor, scaled, wrap_angle
-from .base import AbstractScenario, Score, Trial
+from .base import AbstractScenario, Draw, Score, Trial, as_key
 
 _TOLD = ("known", "unknown", "in-phase", "quadrature", "magnitude", "average")
 _DWELL = 32  # Samples to a pixel, which stand for continuous time.
 _AVERAGED = 5  # Samples in the moving average of the magnitude.
+
+
+class _Scan(NamedTuple):
+    """A scan of unit mean power."""
+
+    phase: Array
+    level: Array
+    wave: Array  # As it is received.
+    error_seed: Array  # For the errors in the amplitude that the tracker is told.
 
 
 class PhaseScans(AbstractScenario):
@@ -84,34 +93,45 @@ class PhaseScans(AbstractScenario):
         frequency = self.modulation / _DWELL
         return scans.quadrature_demodulate(s, frequency, _DWELL, filter=self.filter)
 
-    def _received(self, key: PRNGKeyArray, terrain: Array, noise: AbstractNoise) -> Array:
-        if self.modulation is None:
-            return terrain + noise.sample(key, terrain.shape, complex)
-        s = scans.detector_output(terrain, self.modulation / _DWELL, _DWELL)
-        return self._demodulated(s + _DWELL**0.5 / 2 * noise.sample(key, s.shape, float))
-
-    def draw(self, key: PRNGKeyArray, amplitude: Array, noise: AbstractNoise) -> Trial:
-        (walk, fade, hiss, error), shape = jax.random.split(key, 4), (self.samples,)
+    def _phase(self, key: PRNGKeyArray) -> Array:
+        shape = (self.samples,)
         if self.phase == "walk":
-            phase = scans.wrapped_walk(walk, shape, self.step_variance)
-        elif self.phase == "constant":
-            phase = scans.constant_phase(walk, shape)
-        else:
-            phase = scans.tactical_phase(walk, shape, self.roughness, self.phase != "tactical")
-        level = jnp.full(shape, amplitude)
+            return scans.wrapped_walk(key, shape, self.step_variance)
+        if self.phase == "constant":
+            return scans.constant_phase(key, shape)
+        return scans.tactical_phase(key, shape, self.roughness, self.phase != "tactical")
+
+    def draw(self, key: PRNGKeyArray, noise: AbstractNoise) -> Draw:
+        (walk, fade, hiss, error), shape = jax.random.split(key, 4), (self.samples,)
+        phase, level = self._phase(walk), jnp.ones(shape)
         if self.fading:
-            level *= scans.rayleigh_amplitude(fade, shape, coherence=self.coherence)
-        y = self._received(hiss, scaled(level, phasor(phase / TAU)), noise)
-        told = None if self.amplitude == "unknown" else level
+            level = scans.rayleigh_amplitude(fade, shape, coherence=self.coherence)
+        wave = scaled(level, phasor(phase / TAU))
+        if self.modulation is None:
+            w = noise.sample(hiss, shape, complex)
+        else:  # The receiver is linear, so the signal and the noise may pass it apart.
+            s = scans.detector_output(wave, self.modulation / _DWELL, _DWELL)
+            wave = self._demodulated(s)
+            w = self._demodulated(_DWELL**0.5 / 2 * noise.sample(hiss, s.shape, float))
+        return Draw(_Scan(phase, level, wave, jax.random.key_data(error)), w)
+
+    def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
+        told = None if self.amplitude == "unknown" else amplitude * signal.level
         if self.amplitude in ("in-phase", "quadrature"):
             across = self.amplitude_error if self.amplitude == "quadrature" else None
-            told = scans.perturb_amplitude(error, level, self.amplitude_error, across)
-        elif self.amplitude == "magnitude":
-            told = jnp.abs(y)
-        elif self.amplitude == "average":
+            key = as_key(signal.error_seed)
+            told = scans.perturb_amplitude(key, told, self.amplitude_error, across)
+        return Trial(scaled(amplitude, signal.wave), (signal.phase, amplitude), told)
+
+    def plus(self, trial: Trial, noise: Array) -> Trial:
+        trial = super().plus(trial, noise)
+        if self.amplitude == "magnitude":
+            return trial._replace(extra=jnp.abs(trial.y))
+        if self.amplitude == "average":
             box = (1.0,) * _AVERAGED
-            told = smooth(jnp.abs(y), box) / smooth(jnp.ones(shape), box)
-        return Trial(y, (phase, amplitude), told)
+            average = smooth(jnp.abs(trial.y), box) / smooth(jnp.ones(self.samples), box)
+            return trial._replace(extra=average)
+        return trial
 
     def other_noise(self) -> str:
         return "the phase of a scan"
