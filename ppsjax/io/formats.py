@@ -3,9 +3,10 @@
 import importlib
 from pathlib import Path
 
-from . import audio, foreign, raw, sigmf
+from . import foreign
 from .containers.matrix import Chosen, as_source
 from .recording import Hints, ReadError, Source
+from .streams import audio, raw, sigmf
 from .text.columns import open_text
 from .writing import BACKUP, DRAFT
 

@@ -13,7 +13,7 @@ from .annotations import OWN_LABEL, Row, Table, label_of
 from .formats import files_of, is_sigmf
 from .quantities import band_in_cycles
 from .selection import Selection
-from .sigmf import ARCHIVE_NAME, halves, read_pair
+from .streams.sigmf import ARCHIVE_NAME, halves, read_pair
 
 Metadata = dict[str, Any]
 

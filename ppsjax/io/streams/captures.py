@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import MAX_VALUES, Break, Source
+from ..recording import MAX_VALUES, Break, Source
 
 Capture = dict[str, int | float | str]
 

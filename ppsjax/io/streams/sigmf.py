@@ -12,9 +12,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from ..recording import Cut, Hints, ReadError, Source
 from .captures import with_captures
 from .raw import Bytes, bytes_of, open_samples
-from .recording import Cut, Hints, ReadError, Source
 
 ARCHIVE_NAME = re.compile(r"(?i)\.sigmf(\.tar)?(\.(gz|xz|bz2|zip|tgz))?$")
 _META = ".sigmf-meta"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import Cut, Hints, ReadError, Source, type_name
+from ..recording import Cut, Hints, ReadError, Source, type_name
 
 # The usual extensions: GNU Radio's float pairs, UHD's int16, HackRF's int8 and rtl_sdr's bytes.
 ALIASES = {

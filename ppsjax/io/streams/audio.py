@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .containers.riff import Wave, read_wave
-from .recording import Cut, Hints, Source
+from ..recording import Cut, Hints, Source
+from .riff import Wave, read_wave
 
 EXTENSIONS = (
     *("wav", "wave", "bwf", "rf64", "w64", "flac", "aiff", "aif", "aifc", "caf", "au", "snd"),

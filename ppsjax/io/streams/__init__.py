@@ -1,0 +1,1 @@
+"""Files that hold one stream of samples: raw IQ, SigMF and audio. Each is read in parts."""
