@@ -161,6 +161,12 @@ def test_the_tables_of_each_release_are_known_as_our_own(find, stored):
     assert Path(stored.name).read_text().count("True" if stored.suffix == ".csv" else "chirp") == 2
 
 
+def test_stored_tracks_are_known_as_our_own(find):
+    shutil.copy(FIXTURES / "tracks-0.3.csv", "tracks.csv")
+    assert find(record("a.wav"), "--tracks", "tracks.csv").exit_code == 0
+    assert Path("tracks.csv.1.earlier").read_bytes() == (FIXTURES / "tracks-0.3.csv").read_bytes()
+
+
 @pytest.mark.parametrize("out", ["a.selections.txt", "a.labels.txt"])
 def test_edited_labels_are_refused_and_other_labels_are_set_aside(find, out):
     find(record("a.wav"), "--out", out)

@@ -1,8 +1,5 @@
 """Tables of events, in our formats and in those of audio editors.
 
-A table's format version is its header. Raven's version 1 ends at "Begin File", and version 2 adds
-two columns. The CSV's version 1 ends at "ok", and version 2 adds the status and the score.
-Version 3, for an array, adds the angles. Version 4 is either of those, with "echo" at its end.
 An event is a mapping with the keys of `ppsjax find --json`.
 """
 
@@ -10,7 +7,6 @@ import contextlib
 import csv
 import json
 import math
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -18,6 +14,7 @@ from typing import Any, TextIO
 
 from .selection import Selection
 from .spreadsheet import as_cell, csv_line
+from .versions import RAVEN_2, TRACKS_1, is_own
 from .writing import Writer
 
 Row = Mapping[str, Any]
@@ -30,15 +27,6 @@ SUFFIXES = {
     "sigmf": ".sigmf-meta",
     "json": ".jsonl",
 }
-OWN_LABEL = r"(chirp|echo)(, \d+ harmonics)?"
-_OWN_TIMES = r"\d+\.\d{9}\t\d+\.\d{9}"
-_RAVEN_1 = (
-    *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)"),
-    *("Low Freq (Hz)", "High Freq (Hz)", "Annotation", "Begin File"),
-)
-_RAVEN_2 = (*_RAVEN_1, "Begin Path", "File Offset (s)")
-_TRACKS_1 = ("file", "event", "time_s", "frequency_hz")
-_CSV_COLUMNS = (14, 16, 20)  # In each version.
 _LEAST_HEIGHT = 0.001  # In Hz. Raven's boxes need a height, which a pure tone does not have.
 
 
@@ -78,11 +66,6 @@ class Table:
         self.count = 0
         self.is_whole = True  # Cleared if a recording that belongs in it could not be searched.
 
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        """Whether `find` wrote these lines, and nobody has added to them."""
-        raise NotImplementedError
-
     def begin(self, selection: Selection) -> None:
         """The events that follow are this recording's."""
         self.selection = selection
@@ -101,10 +84,6 @@ class Table:
 
 
 class _Json(Table):
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return next(lines).startswith('{"file": ')
-
     def _write(self, row: Row) -> None:
         print(json.dumps(without_nan({key: row[key] for key in self.columns})), file=self.file)
 
@@ -114,11 +93,6 @@ class _Csv(Table):
         super().__init__(file, columns)
         file.write(csv_line(columns))
 
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        header = next(lines).removesuffix(",echo").split(",")
-        return tuple(header) in (columns[:count] for count in _CSV_COLUMNS)
-
     def _write(self, row: Row) -> None:
         # Times keep all their digits, which a night's recording needs.
         cells = (row[key] if key.endswith("_s") else as_cell(row[key]) for key in self.columns)
@@ -126,14 +100,10 @@ class _Csv(Table):
 
 
 class _Tracks(_Csv):
-    """A row for each point of each event's instantaneous frequency. Version 1."""
+    """A row for each point of each event's instantaneous frequency."""
 
     def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
-        super().__init__(file, _TRACKS_1)
-
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return next(lines) == ",".join(_TRACKS_1)
+        super().__init__(file, TRACKS_1)
 
     def _write(self, row: Row) -> None:
         name = as_cell(row["file"])
@@ -147,10 +117,6 @@ def _editors_rate(selection: Selection) -> float:
 
 
 class _Audacity(Table):
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        return all(re.fullmatch(rf"{_OWN_TIMES}\t{OWN_LABEL}", line) for line in lines)
-
     def _write(self, row: Row) -> None:
         start, stop = (row[key] / _editors_rate(self.selection) for key in ("start", "stop"))
         print(f"{start:.9f}\t{stop:.9f}\t{label_of(row)}", file=self.file)
@@ -163,15 +129,8 @@ class _Raven(Table):
     def __init__(self, file: TextIO, columns: tuple[str, ...]) -> None:
         super().__init__(file, columns)
         self.rows = csv.writer(file, delimiter="\t", lineterminator="\n")
-        self.rows.writerow(_RAVEN_2)
+        self.rows.writerow(RAVEN_2)
         self.file_start = self.file_end = 0.0
-
-    @staticmethod
-    def is_own(lines: Iterator[str], columns: tuple[str, ...]) -> bool:
-        form = rf"\tSpectrogram 1\t\d+\t{_OWN_TIMES}(\t-?\d+\.\d{{3}}){{2}}\t{OWN_LABEL}\t"
-        return tuple(next(lines).split("\t")) in (_RAVEN_1, _RAVEN_2) and all(
-            re.match(f"{number}{form}", line) for number, line in enumerate(lines, 1)
-        )
 
     def begin(self, selection: Selection) -> None:
         super().begin(selection)
@@ -217,7 +176,7 @@ def require_replaceable(path: Path, kind: str, columns: tuple[str, ...]) -> None
         return
     with path.open(encoding="utf-8", errors="replace") as file:
         lines = (line.rstrip("\r\n") for line in iter(lambda: file.readline(2**16), ""))
-        if not TABLES[kind].is_own(lines, columns):
+        if not is_own(kind, lines, columns):
             raise ValueError(
                 f"{path} exists, and may hold your own annotations: choose another --out"
             )

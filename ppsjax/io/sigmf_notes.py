@@ -9,11 +9,12 @@ import re
 from pathlib import Path
 from typing import Any, TextIO
 
-from .annotations import OWN_LABEL, Row, Table, label_of
+from .annotations import Row, Table, label_of
 from .formats import files_of, is_sigmf
 from .quantities import band_in_cycles
 from .selection import Selection
 from .streams.sigmf import ARCHIVE_NAME, halves, read_pair
+from .versions import OWN_LABEL
 
 Metadata = dict[str, Any]
 
