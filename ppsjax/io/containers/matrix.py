@@ -9,7 +9,7 @@ import numpy as np
 
 from ..recording import Cut, Hints, ReadError, Source, complex_from, type_name
 
-Index = tuple[int | slice, ...]
+Index = tuple[slice, ...]
 _COMPOUNDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
@@ -91,13 +91,14 @@ def as_source(chosen: Chosen, hints: Hints) -> Source:
     elif len(axes) == 2 and shape[axes[0]] == shape[axes[1]]:
         raise ReadError(f"its shape {shape} is square: say which axis is time with --time-axis")
 
+    channels = size_of(chosen.array) // max(shape[time], 1)
+
     def load(start: int, stop: int) -> np.ndarray:
-        index: list[int | slice] = [slice(None) if a in axes else 0 for a in range(len(shape))]
+        index = [slice(None)] * len(shape)
         index[time] = slice(start, stop)
         part = values_of(chosen.array, tuple(index))
-        return np.atleast_2d(part if time == axes[-1] else part.T)
+        return np.moveaxis(part, time, -1).reshape(channels, -1)
 
-    channels = size_of(chosen.array) // max(shape[time], 1)
     cut = None
     if chosen.promised:
         cut = Cut(chosen.promised, f"its header promises {chosen.promised:,}", fatal=True)

@@ -50,28 +50,23 @@ def open_npy(path: Path, hints: Hints) -> Chosen:
 
 
 def _part(
-    file: IO[bytes], header: Header, offset: int, shape: tuple[int, ...], index: Index
+    file: IO[bytes], at: int, dtype: np.dtype, shape: tuple[int, ...], index: Index
 ) -> np.ndarray:
-    """The values at `index` of the C-ordered block that begins `offset` values in."""
-    stride = math.prod(shape[1:])
-
-    def one_row(row: int) -> np.ndarray:
-        return _part(file, header, offset + row * stride, shape[1:], index[1:])
-
-    if index and isinstance(index[0], int):
-        return one_row(index[0])
-    rows = range(shape[0] if shape else 1)
-    rows = rows[index[0]] if index and isinstance(index[0], slice) else rows
-    if any(isinstance(inner, slice) and inner != slice(None) for inner in index[1:]):
-        return np.stack([one_row(row) for row in rows])
-    file.seek(header.size + (offset + rows.start * stride) * header.dtype.itemsize)
-    values = np.frombuffer(file.read(len(rows) * stride * header.dtype.itemsize), header.dtype)
-    return values.reshape(len(rows), *shape[1:])[(slice(None) if shape else 0, *index[1:])]
+    """The values at `index` of the C-ordered array that begins at byte `at`."""
+    row_bytes = math.prod(shape[1:]) * dtype.itemsize
+    rows = range(shape[0])[index[0] if index else slice(None)]
+    if any(inner != slice(None) for inner in index[1:]):
+        parts = [_part(file, at + row * row_bytes, dtype, shape[1:], index[1:]) for row in rows]
+        return np.stack(parts)
+    file.seek(at + rows.start * row_bytes)
+    values = np.frombuffer(file.read(len(rows) * row_bytes), dtype)
+    return values.reshape(len(rows), *shape[1:])
 
 
 def _member(path: Path, name: str, header: Header) -> Stored:
-    """A packed array. A slice of it unpacks one row at a time, and keeps only what it needs."""
+    """A packed array, of which a slice keeps only what it needs. `np.load` would hold it all."""
     step = -1 if header.fortran_order else 1
+    shape = header.shape[::step] or (1,)
 
     @functools.cache
     def opened() -> IO[bytes]:
@@ -79,7 +74,7 @@ def _member(path: Path, name: str, header: Header) -> Stored:
         return zipfile.ZipFile(path).open(name)  # It closes when the source is dropped.
 
     def read(index: Index) -> np.ndarray:
-        values = np.asarray(_part(opened(), header, 0, header.shape[::step], index[::step]))
+        values = _part(opened(), header.size, header.dtype, shape, index[::step])
         return values.T if header.fortran_order else values
 
     return Deferred(header.shape, header.dtype, read)
