@@ -289,6 +289,14 @@ def test_reading_and_help_do_not_import_jax():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+def test_the_libraries_for_files_are_imported_only_to_read_one():
+    libraries = {"charset_normalizer", "pandas", "sigmf"}
+    program = (
+        f"import sys, ppsjax.cli.main; ppsjax.read; assert not {libraries} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def test_public_format_samples(recordings):
     logo = pps.read(recordings / "sigmf_logo.sigmf-meta", channel="all")
     same(logo, sigmf.fromfile(recordings / "sigmf_logo.sigmf-meta").read_samples().T, 48000)

@@ -73,7 +73,8 @@ def _metadata(selection: Selection, path: Path | None, variable: str | None) -> 
         return _stored(selection, path)
     if not is_sigmf(selection.path):
         return _new(selection)
-    meta = read_pair(selection.path, variable).meta
+    # The `sigmf` package would change the version that it states, and fill in its defaults.
+    meta = json.loads(read_pair(selection.path, variable).meta)
     samples = files_of(selection.path)[-1]
     is_beside = path is not None and path.resolve().parent == samples.resolve().parent
     meta["global"].pop("core:dataset", None)

@@ -24,7 +24,7 @@ ALIASES = {
     "s16": "ri16_le",
 }
 GQRX_NAME = re.compile(r"gqrx_\d{8}_\d{6}_(?P<carrier>\d+)_(?P<rate>\d+)_fc\b")
-_DATATYPE = re.compile(r"([cr])(f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?")
+_DATATYPE = re.compile(r"[cr](f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?")
 _FULL_SCALE = {"sc16q11": 2048.0}  # The bladeRF keeps 12 bits in each 16.
 
 
@@ -57,22 +57,23 @@ def is_datatype(name: str) -> bool:
 
 def open_samples(data: Bytes, datatype: str, channels: int = 1) -> Source:
     """Interleaved samples. Integers are scaled to ±1, and unsigned ones centred."""
-    match = _DATATYPE.fullmatch(ALIASES.get(datatype, datatype))
-    if not match:
+    from sigmf.sigmffile import dtype_info
+
+    if not is_datatype(datatype):
         raise ReadError(f"its datatype {datatype!r} is unknown")
-    is_complex = match[1] == "c"
-    kind = match[2][0]
-    bits = int(match[2][1:])
-    dtype = np.dtype(f"{'>' if match[3] == '_be' else '<'}{kind}{bits // 8}")
-    frame_bytes = channels * (2 if is_complex else 1) * dtype.itemsize
-    centre = (2.0**bits - 1) / 2 if kind == "u" else 0
-    full_scale = _FULL_SCALE.get(datatype, 2.0 ** (bits - 1))
+    info = dtype_info(ALIASES.get(datatype, datatype))
+    dtype = info["component_dtype"]
+    is_complex = info["is_complex"]
+    frame_bytes = channels * info["sample_size"]
+    half_range = 2.0 ** (8 * dtype.itemsize - 1)
+    centre = half_range - 0.5 if info["is_unsigned"] else 0
+    full_scale = _FULL_SCALE.get(datatype, half_range)
 
     def load(start: int, stop: int) -> np.ndarray:
         stored = data.read(start * frame_bytes, (stop - start) * frame_bytes)
         with np.errstate(invalid="ignore"):  # Any kind of NaN is a missing sample.
             values = np.frombuffer(stored, dtype).astype(np.float64)
-        if kind != "f":
+        if info["is_fixedpoint"]:
             values = (values - centre) / full_scale
         return (values.view(np.complex128) if is_complex else values).reshape(-1, channels).T
 

@@ -1,9 +1,13 @@
-"""SigMF recordings. The samples are read by `raw`, because the `sigmf` package's reader returns
-single precision, and opening a recording through it hashes the whole data file."""
+"""SigMF recordings. The `sigmf` package reads their metadata.
 
+It does not read their samples, which it returns in single precision. Nor does it open archives: it
+unpacks a compressed one whole, and of several recordings it pairs the first one's samples with the
+last one's metadata.
+"""
+
+import contextlib
 import dataclasses
 import functools
-import json
 import posixpath
 import re
 import tarfile
@@ -25,13 +29,23 @@ _LONGEST_METADATA = 2**28
 class Pair(NamedTuple):
     """The two halves of a recording."""
 
-    meta: dict
+    meta: bytes
     data: Bytes
 
 
 def _sibling(path: Path, suffix: str) -> Path:
     options = [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
     return next((option for option in options if option.exists()), options[0])
+
+
+def _dataset(meta: bytes) -> str:
+    """The file name that the metadata gives to samples in another format, if it gives one."""
+    from sigmf import SigMFFile
+
+    try:
+        return Path(SigMFFile(meta).get_global_field("core:dataset", "")).name
+    except (ValueError, LookupError, TypeError, AttributeError):  # Opening it names the damage.
+        return ""
 
 
 def _member(file: IO[bytes] | None, size: int) -> Bytes:
@@ -68,8 +82,9 @@ def _from_archive(path: Path, wanted: str | None) -> Pair:
         choices = ", ".join(stems) or "it has none"
         raise ReadError(f"choose one of its recordings with --variable: {choices}")
     (stem,) = chosen
-    meta = json.loads(members[stem + _META]().read(0, _LONGEST_METADATA))
-    named = posixpath.basename(meta.get("global", {}).get("core:dataset", ""))
+    stored = members[stem + _META]()
+    meta = stored.read(0, min(stored.size, _LONGEST_METADATA))
+    named = _dataset(meta)
     for name in (posixpath.join(posixpath.dirname(stem), named), stem + _DATA):
         if name in members:
             return Pair(meta, members[name]())
@@ -79,11 +94,10 @@ def _from_archive(path: Path, wanted: str | None) -> Pair:
 def halves(path: Path) -> tuple[Path, Path]:
     """The metadata and the samples of a recording, from either's name. Neither need exist."""
     meta_path = _sibling(path, _META)
-    try:
-        named = json.loads(meta_path.read_bytes())["global"]["core:dataset"]
-        return meta_path, path.with_name(Path(named).name)
-    except (OSError, ValueError, LookupError, TypeError):  # Reading it will name any damage.
-        return meta_path, _sibling(path, _DATA)
+    with contextlib.suppress(OSError):
+        if named := _dataset(meta_path.read_bytes()):
+            return meta_path, path.with_name(named)
+    return meta_path, _sibling(path, _DATA)
 
 
 def read_pair(path: Path, wanted: str | None = None) -> Pair:
@@ -93,31 +107,35 @@ def read_pair(path: Path, wanted: str | None = None) -> Pair:
     meta_path, data_path = halves(path)
     if not meta_path.exists():
         raise ReadError(f"its {meta_path.name} is missing; or name the datatype with --format")
-    meta = json.loads(meta_path.read_bytes())
     if not data_path.exists():
         raise ReadError(f"its {data_path.name} is missing")
-    return Pair(meta, bytes_of(data_path))
+    return Pair(meta_path.read_bytes(), bytes_of(data_path))
 
 
 def open_sigmf(path: Path, hints: Hints) -> Source:
     """The samples, with NaN where the captures show that some were lost."""
-    meta, data = read_pair(path, hints.variable)
-    info = meta.get("global", {})
-    captures = meta.get("captures", [])
-    if "core:datatype" not in info:
-        raise ReadError("its metadata has no core:datatype")
+    from sigmf import SigMFFile
+
+    stored, data = read_pair(path, hints.variable)
+    try:
+        meta = SigMFFile(stored)
+        info = meta.get_global_info()
+        datatype = info["core:datatype"].lower()
+    except KeyError:
+        raise ReadError("its metadata has no core:datatype") from None
+    captures = meta.get_captures()
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise ReadError("it has headers between its captures, which are not supported")
     header = captures[0].get("core:header_bytes", 0) if captures else 0
     data = data.inner(header, info.get("core:trailing_bytes", 0))
-    source = open_samples(data, info["core:datatype"].lower(), info.get("core:num_channels", 1))
-    first = info.get("core:offset", 0)
+    source = open_samples(data, datatype, info["core:num_channels"])
+    first = info["core:offset"]
 
     def reach(parts: list[dict]) -> int:
         ends = (p.get("core:sample_start", 0) + p.get("core:sample_count", 0) for p in parts)
         return max(ends, default=0) - first
 
-    described = reach(captures + meta.get("annotations", []))
+    described = reach(captures + meta.get_annotations())
     cut = source.cut
     if described > source.length:  # If a whole capture is absent, this may be the wrong file.
         cut = Cut(described, f"it describes {described:,}", fatal=reach(captures) > source.length)
