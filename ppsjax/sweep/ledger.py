@@ -184,7 +184,7 @@ class Ledger:
             size, draws = self._size(series, missing), self.study.draws_at(*self._place(series))
             by_draws[draws, size].append(self._missing(series, count, size))
             chunks += missing / size / len(self.labels)
-        snrs = min(max(int(chunks / (_TASKS_EACH * self.workers.count())), 1), _MOST_SNRS)
+        snrs = min(max(int(chunks / (_TASKS_EACH * self.workers.capacity())), 1), _MOST_SNRS)
         most = snrs * len(self.labels)
         may_skip = max(wanted.values(), default=0) >= self._skipping_from
 

@@ -41,7 +41,7 @@ class Workers(NamedTuple):
         """The same for `work(*task)`, with each task's key."""
         return self.results(functools.partial(_with_key, work), tasks.items())
 
-    def count(self) -> int:
+    def capacity(self) -> int:
         """How many tasks can run at once."""
         return self.threads if self.client is None else max(sum(self.client.nthreads().values()), 1)
 

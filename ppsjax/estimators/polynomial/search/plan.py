@@ -1,5 +1,5 @@
-"""The order of the default method's searches: cheap ones first, and costly ones for the records that
-still need them."""
+"""The order of the default method's searches: cheap ones first, and costly ones for the records
+that still need them."""
 
 import functools
 import itertools

@@ -129,7 +129,7 @@ def run_unwatched(
 def _side_by_side(
     state: FilterState, process: Array | None, y: Array, weights: Array
 ) -> tuple[Lanes, Setting, Array, Array]:
-    """A lane for each hypothesis of each record, with its setting, its samples and their weights."""
+    """A lane for each hypothesis of each record, with its setting, samples and weights."""
     added = None if process is None else kalman.from_arrays(process[..., 0], process).covariance
     noise, added, y, weights = jax.tree.map(
         lambda leaf: jnp.repeat(leaf, state.reference.shape[1], axis=0),
