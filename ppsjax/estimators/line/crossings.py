@@ -51,3 +51,10 @@ def untangled(pair: Path) -> tuple[Path, Array, Array, Array]:
     inside = (apart[before] + apart[after]) / (after - before + 1e-9)
     in_doubt = jnp.any(is_meeting & ~is_known & (jnp.abs(outside / inside - 1) > _UNSTEADY))
     return pair, exchanged, is_dragged, in_doubt
+
+
+def is_met_by(path: Path, other: Path) -> Array:
+    """Whether a line that is not followed, and is not known by its level, comes close enough for
+    the path to have gone on with it."""
+    is_close = path.present & other.present & (jnp.abs(path.bins - other.bins) <= _DISTURBED)
+    return jnp.any(is_close & (jnp.abs(path.level - other.level) < _LOUDER))

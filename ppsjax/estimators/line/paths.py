@@ -1,4 +1,4 @@
-"""The two best paths through a spectrogram, and where each is on a line."""
+"""The best paths through a spectrogram, and where each is on a line."""
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .crossings import Path
 _CLEAR, _BEYOND_CLEAR = 2.5, 0.01
 _LOBE = 4  # Half bins on either side.
 _VALLEY_REACH = 11  # The same. A valley is then wider than a path can move in a frame.
+_NEAR = 16  # The same: far enough out for a line to be heard before it meets another.
 _VALLEY_COST = 300.0
 _FAINT = 100.0  # A line with so many times less power than another is a spur beside it.
 _GOING_ON = 20.0  # Added to every score, so that a path runs through every frame.
@@ -81,20 +82,27 @@ def _path(cells: Cells, scores: Array, home: Array) -> Path:
     return Path(wrap(path.frequency) * cells.grid.bins, present, jnp.log(loudness + 1e-9))
 
 
-def two_paths(cells: Cells, on_anchor: Array, home: Array) -> Path:
-    """The line that is clear for longest, which may be a faint spur; and the best beside it. A path
-    pays for each turn, so in time it would leave a line that bends for a steady one. The first must
-    therefore pay much more to cross a valley."""
+def three_paths(cells: Cells, on_anchor: Array, home: Array) -> Path:
+    """The line that is clear for longest, which may be a faint spur; the best beside it; and a path
+    through whatever other lines come near those two.
+
+    A path pays for each turn, so in time it would leave a line that bends for a steady one. The
+    first must therefore pay much more to cross a valley.
+    """
     scores, is_a_valley = _scores(cells)
     loudest = jnp.max(cells.loudness * cells.allowed[None], axis=(1, 2), keepdims=True)
     of_the_loud = jnp.where(cells.loudness * _FAINT > loudest, scores, jnp.minimum(scores, 0))
     half_bins = cells.grid.frequencies()[None].astype(float) * cells.grid.bins
 
-    def next_path(scores: Array, _: None) -> tuple[Array, Path]:
+    def next_path(state: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], Path]:
+        """The path after this one is looked for within `reach` of those so far."""
+        scores, distance = state
         path = _path(cells, scores, home)
-        is_taken = jnp.abs(half_bins - path.bins[:, None, None]) < _LOBE + 0.5
-        is_taken &= path.present[:, None, None] & cells.allowed[None]
-        return jnp.where(is_taken, -_CHANCE, of_the_loud), path
+        from_it = jnp.abs(half_bins - path.bins[:, None, None])
+        distance = jnp.where(path.present[:, None, None], jnp.minimum(distance, from_it), distance)
+        is_left_out = ((distance < _LOBE + 0.5) | (distance > reach)) & cells.allowed[None]
+        return (jnp.where(is_left_out, -_CHANCE, of_the_loud), distance), path
 
     first = jnp.where(on_anchor, scores - is_a_valley * _VALLEY_COST, _FORBIDDEN)
-    return jax.lax.scan(next_path, first, length=2)[1]
+    far = jnp.full((len(scores), *half_bins.shape[1:]), jnp.inf)
+    return jax.lax.scan(next_path, (first, far), np.array([np.inf, _NEAR, _NEAR]))[1]

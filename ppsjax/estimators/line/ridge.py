@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from ...runtime.batching import take
 from .cells import cells_of, flattened
-from .crossings import Path, untangled
-from .paths import two_paths
+from .crossings import Path, is_met_by, untangled
+from .paths import three_paths
 
 WINDOWS = (16, 64, 256, 1024)
 _WAVERING = 0.3  # In log power: how far a line's level strays above its usual one.
@@ -62,8 +62,8 @@ def _ridge(z: Array, weights: Array, band: Array, anchor: Anchor, window: int) -
     is_anchored, home = ~jnp.isnan(anchor.frequency), jnp.rint(anchor.sample / hop).astype(int)
     distance = jnp.abs(cells.grid.frequencies()[None].astype(float) - anchor.frequency)
     is_off = (frames == home)[:, None, None] & (distance > jnp.maximum(anchor.reach, 2 / window))
-    pair = two_paths(cells, ~is_off, jnp.where(is_anchored & (anchor.reach > 0), home, -1))
-    pair, exchanged, is_dragged, in_doubt = untangled(pair)
+    paths = three_paths(cells, ~is_off, jnp.where(is_anchored & (anchor.reach > 0), home, -1))
+    pair, exchanged, is_dragged, in_doubt = untangled(take(paths, slice(2)))
 
     median = jnp.nanmedian(jnp.where(pair.present, pair.level, jnp.nan), axis=1)
     usual = jnp.where(is_anchored, pair.level[:, home], jnp.nan_to_num(median))
@@ -75,7 +75,7 @@ def _ridge(z: Array, weights: Array, band: Array, anchor: Anchor, window: int) -
         present=(path.present & ~is_dragged)[nearest] & _is_bridged(weights, window // 4),
         window=jnp.asarray(float(window)),
         merit=merit,
-        in_doubt=in_doubt,
+        in_doubt=in_doubt | is_met_by(path, take(paths, 2)),
     )
 
 
