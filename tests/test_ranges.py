@@ -186,3 +186,11 @@ def test_detection_rates_and_a_baseline(scratch):
     stored = pps.load_results("out").rows[0]["detection_rate"]
     assert stored == pytest.approx(results.rows[0]["detection_rate"])
     assert pps.run_study(study, "out", progress=False).rows == results.rows
+
+
+def test_narrow_noise_is_no_signal_but_a_tone_with_phase_noise_is():
+    rng, n, ranges = np.random.default_rng(0), np.arange(256), [(0.05, 0.4), (-1e-4, 1e-4)]
+    narrow = lfilter([1], [1, -0.97 * np.exp(0.4j * np.pi)], white(rng, 600, 600))[:, -256:]
+    assert np.mean(pps.estimate(narrow, 2, ranges=ranges).ok) <= 0.01
+    walk = np.cumsum(0.01 * rng.normal(size=narrow.shape), axis=1)
+    assert np.all(pps.estimate(np.exp(1j * (0.4 * np.pi * n + walk)), 2, ranges=ranges).ok)

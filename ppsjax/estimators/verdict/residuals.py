@@ -26,6 +26,9 @@ _ENTROPY = 1 - np.euler_gamma
 _ENTROPY_VARIANCE = math.pi**2 / 3 - 3
 _COLOUR_LAGS, _COLOUR_LOG_ODDS = 4, 5.0
 _FEWEST_BINS = 12.0  # A narrower residual is likelier a second line than noise.
+# An SNR. Noise would have to fill about one bin for so much of it to pass for a signal, and an
+# autoregression predicts a strong signal with a little phase noise as well as any fit does.
+_TOWERING = 4.0
 _LOCAL_SAMPLES = 8  # Sums of this many pass the noise within a sixteenth of the band.
 
 
@@ -88,14 +91,20 @@ class Colour(NamedTuple):
 
     factor: Array  # Its density there, over its mean. One if it is white, or is quieter there.
     bins: Array  # That it fills. Noise in a few bins has a level that the record hardly shows.
+    log_ratio: Array  # Of the fit in its colour, against the colour that suits the record alone.
 
 
-def colour_under(template: Array, error: Array, weights: Array) -> Colour:
-    """By a short autoregression of the residual."""
-    template, error, weights = jax.lax.stop_gradient((template, error, weights))
-    reflections, gains = burg(scaled(jnp.sqrt(weights), error), weights > 0, _COLOUR_LAGS)
-    earned = jnp.cumsum(jnp.append(0, gains.at[0].add(-_COLOUR_LOG_ODDS)))
-    reflections = jnp.where(np.arange(_COLOUR_LAGS) < jnp.argmax(earned), reflections, 0)
+def colour_under(template: Array, y: Array, error: Array, weights: Array) -> Colour:
+    """By a short autoregression of the residual, and one of the same order of the record `y`."""
+    template, y, error, weights = jax.lax.stop_gradient((template, y, error, weights))
+    both = scaled(jnp.sqrt(weights), jnp.stack([error, y]))
+    reflections, gains = jax.vmap(lambda x: burg(x, weights > 0, _COLOUR_LAGS))(both)
+    earned = jnp.cumsum(jnp.append(0, gains[0].at[0].add(-_COLOUR_LOG_ODDS)))
+    is_used = np.arange(_COLOUR_LAGS) < jnp.argmax(earned)
+    samples = jnp.count_nonzero(weights) * (1 if jnp.iscomplexobj(y) else 0.5)
+    with_fit, without = total(is_used * gains) - samples * jnp.log(total(abs2(both)) + 1e-30)
+
+    reflections = jnp.where(is_used, reflections[0], 0)
     predictor = jnp.append(1, -Lattice(reflections, jnp.ones(())).coefficients())
 
     size = fft_size(len(error))
@@ -106,14 +115,19 @@ def colour_under(template: Array, error: Array, weights: Array) -> Colour:
         jnp.argmax(earned) > 0, jnp.fmax(spectrum @ density / jnp.sum(spectrum), 1), 1
     )
     bins = jnp.fmax(len(error) / jnp.mean(density**2), _FEWEST_BINS)
-    return Colour(factor.astype(weights.dtype), bins.astype(weights.dtype))
+    return Colour(*(x.astype(weights.dtype) for x in (factor, bins, with_fit - without)))
 
 
 def log_ratio_in_colour(base: Baseband, colour: Colour, real: bool) -> Array:
-    """`local_log_ratio`, or less if the noise under the fit is louder than the rest."""
+    """`local_log_ratio`, or less if the noise under the fit is louder than the rest.
+
+    The fit has taken the highest peak out of such noise, so the residual makes it seem quieter than
+    it is. A fit that does not tower over it must therefore also beat the record's own colour.
+    """
     samples = samples_in(base, real)
-    height = samples * jnp.expm1(base.log_ratio / samples) / colour.factor
+    snr = jnp.expm1(base.log_ratio / samples)
     bins = jnp.minimum(samples, colour.bins / (2 if real else 1))
-    against_colour = bins * jnp.log1p(height / bins)
+    against_colour = bins * jnp.log1p(samples * snr / (colour.factor * bins))
+    most = jnp.where(snr < _TOWERING, jnp.maximum(colour.log_ratio, 0), jnp.inf)
     local = local_log_ratio(base)
-    return jnp.where(colour.factor > 1, jnp.minimum(local, against_colour), local)
+    return jnp.where(colour.factor > 1, local.clip(max=against_colour).clip(max=most), local)
