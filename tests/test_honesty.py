@@ -212,3 +212,42 @@ def test_the_baselines_at_five_decibels(method, most):
     fit = pps.estimate(records(coeffs, 5, trials=200), 3, method)
     bound = pps.crb(pps.PolynomialPhase(coeffs), pps.GaussianNoise(10**-0.5), N).coeffs[3]
     assert np.mean((fit.coeffs[:, 3] - coeffs[3]) ** 2) / bound < most * 1.35
+
+
+def along(rng, laws):
+    """A unit signal for each frequency law, from a random phase."""
+    return np.exp(2j * np.pi * (np.cumsum(laws, -1) - laws / 2 + rng.random((*laws.shape[:-1], 1))))
+
+
+@pytest.mark.heavy
+def test_weak_vibratos_whose_tracks_change_over_are_not_ok():
+    rng, t = np.random.default_rng(0), np.arange(1024) / 1024
+    laws = np.array([[0.1], [0.14]]) + 0.04 * np.sin(2 * np.pi * (3 * t + rng.random((40, 1, 1))))
+    parts = pps.decompose(0.56 * along(rng, laws).sum(1) + hiss(rng, (40, 1024), 1))
+    on_each = np.mean(abs(np.asarray(parts.frequency)[:, :2, None] - laws[:, None]) < 0.012, -1)
+    has_changed, ok = np.any(on_each.min(-1) > 0.2, axis=1), np.asarray(parts.ok)
+    assert has_changed.sum() >= 5 and np.sum(ok & has_changed) <= 1
+    assert np.mean(ok[~has_changed]) > 0.6
+
+
+@pytest.mark.heavy
+def test_a_track_that_changes_over_among_three_lines_is_not_ok():
+    rng, t = np.random.default_rng(0), np.arange(2**16) / 2**16
+    first, last = rng.uniform(0.06, 0.14, (2, 24, 3, 1))
+    laws = first + (last - first) * t + 0.004 * np.sin(2 * np.pi * (t + rng.random(first.shape)))
+    y = 0.5 * along(rng, laws).sum(1) + hiss(rng, (24, len(t)), 1)
+    line = jax.device_get(pps.track_frequency(y, (0.04, 0.16)))
+    errors = abs(line.frequency[:, None] - laws[..., line.sample.astype(int).clip(0, len(t) - 1)])
+    has_changed, ok = np.mean(errors > 1e-3, -1).min(1) > 0.1, np.asarray(line.ok)
+    assert has_changed.sum() >= 3 and np.sum(ok & has_changed) <= 1 and ok.sum() >= 5
+
+
+@pytest.mark.heavy
+def test_a_fit_of_a_law_that_jumps_is_right_on_its_extent():
+    rng, n = np.random.default_rng(0), np.arange(512)
+    laws = 0.05 + 4e-4 * n + 0.1 * (n > rng.integers(150, 360, (20, 1)))
+    fit = jax.device_get(pps.estimate(along(rng, laws) + hiss(rng, laws.shape, 0.1), 2))
+    inside = (n >= fit.extent[:, :1] + 3) & (n < fit.extent[:, 1:] - 3)
+    errors = fit.coeffs[:, 1:2] + 2 * fit.coeffs[:, 2:] * n - laws
+    assert np.mean(fit.ok) > 0.8 and not fit.alone.any()
+    assert np.max(abs(errors * inside)[np.asarray(fit.ok)]) < 1e-3

@@ -6,6 +6,7 @@ from ..engines.curves import SMOOTH
 from ..estimators.mixture.harmonics import HIGHEST, HIGHEST_LEADER, MISTUNING
 from ..estimators.mixture.result import Parts
 from ..estimators.status import Status
+from ..estimators.verdict.findings import Findings
 from ..models.noise import GaussianNoise
 from .baseband import Capture, fit_along
 from .calls import Call
@@ -66,19 +67,19 @@ def _harmonic_numbers(call: Call) -> tuple[int, list[int]]:
     return own, sorted(family(own, 0) - {own})
 
 
-def _status(call: Call, contour: Peaks, chirp: Chirp | None) -> int:
+def _findings(call: Call, contour: Peaks, chirp: Chirp | None) -> Findings:
+    """The call's ridge is the competitor: the fit must cover it, and hold most of its energy."""
     if chirp is None:
-        return Status.WANDERS
+        return Findings(wanders=True)
     if len(chirp.cut(call.samples).phase) < _WHOLE * len(call.samples):
-        return Status.LOST_LOCK
+        return Findings(has_lost_lock=True)
     peaks = contour.take(contour.within(chirp.samples))
     at = np.clip(peaks.sample - chirp.start, 0, len(chirp.phase) - 1)
     is_on_it = np.abs(chirp.frequency[at] - peaks.frequency) * peaks.window < 0.5
     fitted = is_on_it * chirp.envelope[at] ** 2
-    is_coherent = (
-        fitted @ peaks.window > _WHOLE * peaks.power * (1 - 2 / peaks.ratio) @ peaks.window
-    )
-    return Status.OK if is_coherent else Status.WANDERS
+    heard = peaks.power * (1 - 2 / peaks.ratio)
+    is_coherent = fitted @ peaks.window > _WHOLE * heard @ peaks.window
+    return Findings(wanders=not is_coherent)
 
 
 def _parts(y: np.ndarray, start: int, members: dict[int, Chirp], status: Status) -> Parts:
@@ -141,7 +142,7 @@ def event_of(capture: Capture, call: Call) -> Event | None:
     contour = call.contour()
     score = float(10 * np.log10(np.sum(contour.contrast)))
     track, leader = _in_a_room(capture, call, Track.of(contour, int(call.leader.window[0])))
-    code = _status(call, contour, leader)
+    code = _findings(call, contour, leader).code_on_the_host()
     if (score < _SURE or call.is_masked) and (leader is None or code != Status.OK):
         return None
     if score < _SURE and leader is not None and leader.order < 0:

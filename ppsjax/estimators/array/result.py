@@ -12,12 +12,13 @@ from ...models.aliasing import PHASE_TOLERANCE, mean_frequency, rounding_error
 from ...models.numerics import abs2, phasor, turned_back, wrap
 from ..polynomial.result import AbstractFit
 from ..records import Records, with_status
-from ..status import Status, first_fault
+from ..status import Status, either
 from ..summary import plus_minus
 from ..verdict import residuals
 from ..verdict.covariance import significant
 from ..verdict.detection import detected, slow_bonus
 from ..verdict.explain import explain
+from ..verdict.findings import Findings
 from ..verdict.lock import incoherence
 from .maximum_likelihood import local_model
 from .method import ArrayCandidate, Geometry
@@ -105,13 +106,13 @@ def assess(
     by_sensor = base._replace(
         samples=base.samples.reshape(length, sensors).T.ravel(), weights=record.weights.ravel()
     )
-    verdict = first_fault(
-        (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
-        (candidate.ambiguity == Status.NOT_PLANE, Status.NOT_PLANE),
-        (failed | ~found.valid | ~heard, Status.NO_SIGNAL),
-        (jnp.maximum(incoherence(base), incoherence(by_sensor)) > 1, Status.LOST_LOCK),
-        (True, candidate.ambiguity),
-    )
+    verdict = Findings(
+        may_be_noise=failed | ~found.valid | ~heard,
+        is_lost_in_rounding=rounding_error(fixed, last) > PHASE_TOLERANCE,
+        has_lost_lock=jnp.maximum(incoherence(base), incoherence(by_sensor)) > 1,
+        is_not_plane=candidate.ambiguity == Status.NOT_PLANE,
+    ).code()
+    verdict = either(verdict, candidate.ambiguity)
 
     error = jax.lax.stop_gradient(found.error).reshape(length, sensors).T.ravel()
     variance = jnp.average(abs2(error), weights=record.weights.ravel())

@@ -13,10 +13,10 @@ from ...models.numerics import abs2, channels, scaled, turned_back
 from ...models.sums import total, totals
 from ...runtime.tracing import frozen
 from ..records import Records
-from ..status import Status, first_fault
 from ..verdict.baseband import Baseband, baseband, samples_in
 from ..verdict.competitors import TWIN_RISK, has_competitor
 from ..verdict.detection import FALSE_ALARM, stands_out
+from ..verdict.findings import Findings
 from ..verdict.lock import incoherence
 from ..verdict.residuals import colour_under, log_ratio_in_colour
 from .climb import Summit
@@ -101,7 +101,7 @@ def dismissed(
         log_likelihood=total(weights * noise.log_prob(error)),
         statistic=base.log_ratio,
         misfit=jnp.ones(()),
-        code=first_fault((True, Status.NO_SIGNAL)),
+        code=Findings(may_be_noise=True).code(),
         base=None,
         error=error,
     )
@@ -130,7 +130,7 @@ def judge(
     error = y - as_recorded(wave, y)
     noise = noise_in(record, error, family.unknowns + 2)
     base = _levelled(family, y, wave, noise.trust)
-    colour = colour_under(wave, error, noise.trust)
+    colour = colour_under(wave, y, error, noise.trust)
     covariance, exists, misfit = covariance_of_fit(
         record, family, rows, top.gain, noise, base, colour.factor
     )
@@ -149,12 +149,12 @@ def judge(
         has_rival = rival.is_an_alias | is_detected(statistic + rival.log_odds)
         has_rival &= has_competitor(rival.log_odds, jnp.maximum(false_alarm, TWIN_RISK))
 
-    code = first_fault(
-        (~is_detected(statistic), Status.NO_SIGNAL),
-        (top.is_at_an_edge, Status.AT_EDGE),
-        (incoherence(jax.lax.stop_gradient(base)) > 1, Status.LOST_LOCK),
-        (has_rival | ~exists, Status.LIKELY_TWIN),
-    )
+    code = Findings(
+        may_be_noise=~is_detected(statistic),
+        is_at_an_edge=top.is_at_an_edge,
+        has_lost_lock=incoherence(jax.lax.stop_gradient(base)) > 1,
+        has_twin=has_rival | ~exists,
+    ).code()
     log_likelihood = total(weights * noise.model.log_prob(error))
     covariance = jnp.where(exists, covariance, jnp.inf)
     return Verdict(covariance, noise.model, log_likelihood, statistic, misfit, code, base, error)

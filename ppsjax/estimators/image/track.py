@@ -22,6 +22,7 @@ from ..calling import call_staged, for_each_record
 from ..records import scale_of, shrink
 from ..status import Status, first_fault
 from ..summary import Summarised
+from ..verdict.findings import Findings
 from . import edges, regions, reliability, surface
 from .fringes import fringe_filter, light_filter
 from .unwrapping import whole_cycles
@@ -297,7 +298,7 @@ def _track(given: _Given, denoise: bool) -> PhaseImage:
         std=jnp.where(region > 0, jnp.sqrt(variance), jnp.pi),
         amplitude=_reflectance(z, phase, present) * pixels.scale,
         region=region,
-        status=Status(first_fault((~jnp.any(largest), Status.NO_SIGNAL))),
+        status=Status(Findings(may_be_noise=~jnp.any(largest)).code()),
     )
     usable = pixels.fault == Status.OK
     shown = usable & (present > 0)

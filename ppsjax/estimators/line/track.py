@@ -16,7 +16,8 @@ from ...runtime.tracing import is_traced, own_settings
 from ..arguments import as_band, as_samples
 from ..calling import near_length
 from ..records import scale_of, shrink
-from ..status import Status, first_fault
+from ..status import Status
+from ..verdict.findings import Findings
 from .baseband import Downconverter, Load
 from .ridge import Anchor, best_ridge
 from .smoother import Followed, follow
@@ -155,11 +156,11 @@ def line_in(
 
     tracks, has_data, in_doubt = zip(*(pieces[k] for k in sorted(pieces)))
     frequency, variance, amplitude = (jnp.concatenate(column, axis=-1) for column in zip(*tracks))
-    code = first_fault(
-        (~jnp.any(jnp.stack(has_data), axis=0), Status.NO_DATA),
-        (jnp.all(jnp.isnan(frequency), axis=-1), Status.NO_SIGNAL),
-        (jnp.any(jnp.stack(in_doubt), axis=0), Status.UNRESOLVED),
+    findings = Findings(
+        may_be_noise=jnp.all(jnp.isnan(frequency), axis=-1),
+        is_unresolved=jnp.any(jnp.stack(in_doubt), axis=0),
     )
+    code = jnp.where(jnp.any(jnp.stack(has_data), axis=0), findings.code(), Status.NO_DATA)
     return Line(
         sample=jnp.asarray(sample),
         frequency=mixer.centre + frequency / mixer.step,

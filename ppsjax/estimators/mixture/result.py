@@ -18,12 +18,13 @@ from ..records import Records, with_status
 from ..status import Status, first_fault
 from ..summary import Summarised
 from ..verdict.covariance import with_rounding
+from ..verdict.findings import Findings
 from . import harmonics
 from .intervals import Doubt, frequency_of, polynomial_of
 from .model import NO_LEADER, Component, Scene
 from .score import noise_model
 from .search import Found
-from .verdict import stand_apart
+from .verdict import may_change_over, stand_apart
 
 
 class Parts(Summarised):
@@ -204,12 +205,12 @@ def as_parts(
     )
     are_mixed = jnp.any(found.present & (jnp.sum(outcome.groups, axis=1) > 1))
     is_unresolved = are_mixed | (outcome.is_ambiguous & (jnp.sum(found.present) > 1))
-    verdict = first_fault(
-        (~present[0], Status.NO_SIGNAL),
-        (jnp.any(found.present & outcome.is_aliased), Status.LIKELY_TWIN),
-        (is_unresolved, Status.UNRESOLVED),
-        (jnp.any(present & ~is_chirp), Status.BURST),
-    )
+    verdict = Findings(
+        may_be_noise=~present[0],
+        may_hold_a_burst=jnp.any(present & ~is_chirp),
+        has_twin=jnp.any(found.present & outcome.is_aliased),
+        is_unresolved=is_unresolved | may_change_over(*jax.lax.stop_gradient((scene, found))),
+    ).code()
     kept_as_they_are = ("waveform", "envelope", "order", "family")  # Their blanks are not NaN.
     return dataclasses.replace(
         with_status(parts, record, verdict), **{k: getattr(parts, k) for k in kept_as_they_are}

@@ -179,3 +179,21 @@ def unresolved(scene: Scene, found: Component) -> Array:
 
     pairs = jax.lax.map(with_the_others, jnp.arange(len(heard)))
     return pairs | pairs.T
+
+
+def may_change_over(scene: Scene, found: Component) -> Array:
+    """Whether two free laws meet, and one is so weak that it may have left its own signal for the
+    other's. That would cost it the signal of about √N samples, which noise can make up if it is
+    less than the penalty for its freedom."""
+    root, form = jnp.sqrt(scene.span.length), found.form
+    law = jnp.where(form.leader == NO_LEADER, form.law, form.law[form.leader])
+    is_free = found.present & (law > STIFF)
+    is_weak = found.log_ratio * root < found.penalty * found.extent.length
+    is_there = found.extent.holds(scene.size) & is_free[:, None]
+
+    def meets_another(slot: Array) -> Array:
+        is_near = separation(scene, take(found, slot), found) < _NEAR / root
+        is_other = jnp.arange(len(is_free)) != slot
+        return jnp.any(is_near & is_there & is_there[slot] & is_other[:, None])
+
+    return jnp.any(is_weak & jax.lax.map(meets_another, jnp.arange(len(is_free))))

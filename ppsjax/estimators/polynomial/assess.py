@@ -19,12 +19,13 @@ from ...models.aliasing import (
 from ...models.numerics import TAU, phasor
 from ...models.sums import total
 from ..records import Records, with_status
-from ..status import Status, either, first_fault
+from ..status import Status, either
 from ..verdict import residuals
 from ..verdict.baseband import Baseband
 from ..verdict.competitors import has_gaps, likely_alias, likely_twin
 from ..verdict.detection import detected, slow_bonus
 from ..verdict.explain import explain
+from ..verdict.findings import Findings
 from ..verdict.lock import incoherence
 from ..verdict.wander import MODES, PHASE_WALK, hidden_step, next_term, wander
 from .method import Candidate
@@ -72,10 +73,11 @@ def assess(
     false_alarm: ArrayLike,
     length: ArrayLike | None = None,
     in_any_colour: bool = False,
+    may_slip: Array | None = None,
 ) -> Assessment:
     """Judge one record's candidate. Samples from `length` on are padding. Unless its batch has
     `any_gaps`, no time goes on aliases. A fit that no later stage will whiten may be judged
-    `in_any_colour` of noise."""
+    `in_any_colour` of noise. Only a search can say whether it `may_slip`."""
     order = len(candidate.coeffs) - 1
     first, last = record.extent()
     span = last - first + 1
@@ -96,7 +98,9 @@ def assess(
     log_odds = slow_bonus(fixed, first, last) * slow_prior
     statistic = residuals.local_log_ratio(found.base)
     if in_any_colour:
-        colour = residuals.colour_under(phasor(phase), error, found.noise_base.weights)
+        colour = residuals.colour_under(
+            phasor(phase), record.samples, error, found.noise_base.weights
+        )
         statistic = residuals.log_ratio_in_colour(found.base, colour, record.real)
         covariance *= jnp.maximum(colour.factor / found.misfit, 1)
     heard = detected(statistic, order, span, log_odds, false_alarm)
@@ -104,12 +108,13 @@ def assess(
         any_gaps & (order > 0), lambda: likely_alias(base, span), lambda: jnp.array(False)
     )
     is_aliased &= has_gaps(record.weights)
-    verdict = first_fault(
-        (rounding_error(fixed, last) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
-        (failed | ~found.valid | ~heard, Status.NO_SIGNAL),
-        (incoherence(base, length) > 1, Status.LOST_LOCK),
-        (likely_twin(base, order, span, log_odds) | is_aliased, Status.LIKELY_TWIN),
-    )
+    verdict = Findings(
+        may_be_noise=failed | ~found.valid | ~heard,
+        is_lost_in_rounding=rounding_error(fixed, last) > PHASE_TOLERANCE,
+        has_lost_lock=incoherence(base, length) > 1,
+        has_twin=likely_twin(base, order, span, log_odds) | is_aliased,
+        may_slip=may_slip,
+    ).code()
     if candidate.fault is not None:
         verdict = either(candidate.fault, verdict)
 

@@ -25,7 +25,7 @@ from ...runtime.tracing import is_direct
 from ..calling import near_length
 from ..mixture.search import SEARCH_GROWTH
 from ..records import Inputs, Records, prepare
-from ..status import Status, either, first_fault
+from ..status import Status
 from ..verdict.competitors import has_gaps
 from ..verdict.detection import detected
 from .assess import Assessment, assess
@@ -145,11 +145,10 @@ def _fit_plainly(
         start = jax.lax.stop_gradient(best.coeffs)
         is_constant = _constant_is_stronger(white, start) & (goal.order >= 1)
         candidate = Candidate(*maximise_likelihood(jnp.where(is_constant, 0, start), white))
-        fit, adequate = assess(white, candidate, goal.slow_prior, any_gaps, false_alarm, length)
-
-        slips = (best.competitor_log_odds > math.log(SLIP_RISK)) & ~is_constant
-        code = either(fit.status.code, first_fault((slips, Status.END_SLIP)))
-        fit = dataclasses.replace(fit, status=Status(code))
+        may_slip = (best.competitor_log_odds > math.log(SLIP_RISK)) & ~is_constant
+        fit, adequate = assess(
+            white, candidate, goal.slow_prior, any_gaps, false_alarm, length, may_slip=may_slip
+        )
         if isinstance(record.noise, ColouredNoise):
             fit = dataclasses.replace(fit, noise=record.noise.like(fit.noise, record.samples))
         is_found = best.found if goal.order > 1 else _is_a_tone_beside(white, start, fit)

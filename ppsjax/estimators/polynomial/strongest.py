@@ -42,6 +42,7 @@ from ..records import Records
 from ..status import Status, either, first_fault
 from ..verdict.detection import FALSE_ALARM, slow_bonus, stands_out
 from ..verdict.explain import Levels
+from ..verdict.findings import Findings
 from .refine import waveform
 from .result import Fit
 from .search.slips import could_slip
@@ -162,41 +163,40 @@ def _judged(
     false_alarm: Array,
 ) -> Fit:
     """The polynomial with its status, or the plain fit."""
-    order = len(plain.coeffs) - 1
-    outcome = as_answer(outcome)
-    mixture, slot, count = outcome.mixture, outcome.slot, outcome.chirps
-    is_coloured, has_offset = outcome.is_coloured, outcome.has_offset
+    order, outcome = len(plain.coeffs) - 1, as_answer(outcome)
     scene = Scene.of(record, band, (order, SMOOTH), whitens, offsets=order >= 1)
-    fixed, held = jax.lax.stop_gradient(scene), take(mixture.components, slot)
-    fit = _as_fit(record, scene, differentiable(scene, mixture), outcome, order)
-    code = _status(fixed, held, outcome.base, outcome.free, jax.lax.stop_gradient(fit), slow_prior)
-    # The search has held the component to the usual false-alarm rate.
-    log_peaks = held.penalty - COMPONENT_PENALTY
-    is_faint = (false_alarm < FALSE_ALARM) & ~stands_out(fit.statistic, log_peaks, false_alarm)
-    code = either(first_fault((is_faint, Status.NO_SIGNAL)), code)
+    fixed, held = jax.lax.stop_gradient(scene), take(outcome.mixture.components, outcome.slot)
+    fit = _as_fit(record, scene, differentiable(scene, outcome.mixture), outcome, order)
 
-    # With nothing found, a plain fit that seemed right was fitted to the colour of the noise, or
-    # outside the band, unless the record holds only a constant.
-    is_confined = band[1] - band[0] < 1
-    is_coloured |= is_confined
-    mean = jnp.sum(fixed.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
-    is_constant = has_offset & ~is_confined & (jnp.abs(mean) > jnp.sum(fixed.weights) / 2)
-    is_refuted = (count == 0) & is_coloured & ~is_constant
-    plain_code = jnp.where(is_refuted, Status.NO_SIGNAL, plain.status.code)
-
-    has_grown = is_coloured | has_offset | (count > 1) | ~held.is_steady(fixed) | (fit.misfit > 1)
+    # The plain model knows neither a band nor a colour.
+    is_coloured = outcome.is_coloured | (band[1] - band[0] < 1)
+    has_company = is_coloured | outcome.has_offset | (outcome.chirps > 1)
+    has_grown = has_company | ~held.is_steady(fixed) | (fit.misfit > 1)
+    findings = _findings(fixed, held, outcome, jax.lax.stop_gradient(fit), slow_prior, false_alarm)
     # A plain chirp that the searches missed has not been weighed against its end slips.
-    may_slip = ~has_grown & could_slip(held.log_ratio, order)
-    code = either(code, first_fault((may_slip, Status.END_SLIP)))
-    is_alone = (count < 2) & ~outcome.has_burst
-    fit = dataclasses.replace(fit, status=Status(code), alone=is_alone)
+    findings = findings._replace(may_slip=~has_grown & could_slip(held.log_ratio, order))
+    is_alone = (outcome.chirps < 2) & ~outcome.has_burst
+    fit = dataclasses.replace(fit, status=Status(findings.code()), alone=is_alone)
+
+    is_found, is_too_short = outcome.chirps > 0, fixed.span.length < 2 * SHORTEST
+    is_explained = plain.alone | is_found | is_coloured | outcome.has_offset
+    is_refuted = is_coloured & ~is_found & ~_is_a_constant(plain, fixed, outcome) & ~is_too_short
+    plain = dataclasses.replace(
+        plain,
+        status=Status(either(Findings(may_be_noise=is_refuted).code(), plain.status.code)),
+        alone=jnp.where(is_too_short, plain.alone, is_alone & is_explained),
+    )
     is_better = fit.log_likelihood > plain.log_likelihood + _BETTER * jnp.max(record.weights)
-    alone = is_alone & (plain.alone | (count > 0) | is_coloured | has_offset)
-    is_too_short = fixed.span.length < 2 * SHORTEST
-    status, alone = choose(is_too_short, (plain.status, plain.alone), (Status(plain_code), alone))
-    replaces = as_answer((count > 0) & (has_grown | is_better) & ~is_too_short)
-    plain = dataclasses.replace(plain, status=status, alone=alone)
+    replaces = as_answer(is_found & (has_grown | is_better) & ~is_too_short)
     return choose(replaces, fit, _within_band(plain, fixed))
+
+
+def _is_a_constant(plain: Fit, scene: Scene, outcome: _Outcome) -> Array:
+    """Whether the plain fit is the record's offset. Otherwise, if the search found nothing, it was
+    fitted to the colour of the noise or outside the band."""
+    mean = jnp.sum(scene.weights * waveform(jax.lax.stop_gradient(plain.coeffs), scene.size))
+    is_flat = jnp.abs(mean) > jnp.sum(scene.weights) / 2
+    return outcome.has_offset & is_flat & (scene.band[1] - scene.band[0] >= 1)
 
 
 def _within_band(plain: Fit, scene: Scene) -> Fit:
@@ -205,7 +205,7 @@ def _within_band(plain: Fit, scene: Scene) -> Fit:
     frequency = wrap(mean_frequency(coeffs, scene.span.start, scene.span.stop - 1))
     is_outside = ~in_band(jnp.abs(frequency) if scene.real else frequency, scene.band)
     is_outside &= jnp.isfinite(frequency)
-    code = jnp.where(is_outside, Status.NO_SIGNAL, plain.status.code)
+    code = either(Findings(may_be_noise=is_outside).code(), plain.status.code)
     coeffs = jnp.where(is_outside, jnp.nan, plain.coeffs)
     return dataclasses.replace(plain, coeffs=coeffs, status=Status(code))
 
@@ -272,18 +272,20 @@ def _as_fit(record: Records, scene: Scene, mixture: Mixture, outcome: _Outcome, 
     )
 
 
-def _status(
-    scene: Scene, own: Component, base: Baseband, free: Array, fit: Fit, slow_prior: bool
-) -> Array:
-    """`free` is the waveform that a free law gave."""
-    start, stop = own.extent
+def _findings(
+    scene: Scene, own: Component, outcome: _Outcome, fit: Fit, slow_prior: bool, false_alarm: Array
+) -> Findings:
+    (start, stop), base = own.extent, outcome.base
     is_fitted = jnp.isfinite(own.penalty + jnp.sum(fit.covariance)) & (stop - start >= SHORTEST)
+    # The search has held the component to the usual false-alarm rate.
+    log_peaks = own.penalty - COMPONENT_PENALTY
+    is_faint = (false_alarm < FALSE_ALARM) & ~stands_out(fit.statistic, log_peaks, false_alarm)
     log_odds = slow_bonus(fit.coeffs, start, stop - 1) * slow_prior
-    return first_fault(
-        (~is_fitted, Status.NO_SIGNAL),
-        (rounding_error(fit.coeffs, stop) > PHASE_TOLERANCE, Status.PRECISION_LIMIT),
-        (verdict.may_be_lost(scene, own, base), Status.LOST_LOCK),
-        (verdict.strays(scene, own, free), Status.WANDERS),
-        (verdict.has_twin(own, base, len(fit.coeffs) - 1, log_odds), Status.LIKELY_TWIN),
-        (verdict.has_alias(scene, own, base), Status.LIKELY_TWIN),
+    has_twin = verdict.has_twin(own, base, len(fit.coeffs) - 1, log_odds)
+    return Findings(
+        may_be_noise=~is_fitted | is_faint,
+        is_lost_in_rounding=is_fitted & (rounding_error(fit.coeffs, stop) > PHASE_TOLERANCE),
+        has_lost_lock=verdict.may_be_lost(scene, own, base),
+        wanders=verdict.strays(scene, own, outcome.free),
+        has_twin=has_twin | verdict.has_alias(scene, own, base),
     )

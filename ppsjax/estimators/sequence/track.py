@@ -16,6 +16,7 @@ from ..arguments import as_samples, as_weights, require_broadcast
 from ..calling import call_staged, for_each_record
 from ..records import blank, scale_of, shrink
 from ..status import Status, either, first_fault
+from ..verdict.findings import Findings
 from .levels import with_levels
 from .lock import is_distorted, left_behind
 from .method import AbstractTracker, Track
@@ -144,11 +145,11 @@ def _run(given: _Given, method: AbstractTracker) -> Track:
     )
     found = method.track(scans)
     fixed, phase, steps = jax.lax.stop_gradient((scans, found.phase, step_variance))
-    verdict = first_fault(
-        (left_behind(fixed, phase, method.quantisation()), Status.LEFT_BEHIND),
-        (~heard, Status.NO_SIGNAL),
-        (is_distorted(fixed, phase, steps, method.quantisation()), Status.DISTORTED),
-    )
+    verdict = Findings(
+        may_be_noise=~heard,
+        is_left_behind=left_behind(fixed, phase, method.quantisation()),
+        is_distorted=is_distorted(fixed, phase, steps, method.quantisation()),
+    ).code()
 
     if found.log_likelihood is not None:
         rescaling = 2 * jnp.sum(scans.weights, axis=-1) * jnp.log(scale)

@@ -20,8 +20,9 @@ from ....models.signal import PolynomialPhase
 from ....runtime.batching import regroup
 from ....runtime.tracing import own_settings
 from ...records import blank
-from ...status import Status, either, first_fault, in_lock
+from ...status import Status, either, in_lock
 from ...verdict.detection import slow_bonus
+from ...verdict.findings import Findings
 from .tally import Tally
 
 
@@ -162,17 +163,18 @@ class FilterState(eqx.Module):
 @own_settings
 def _status(state: FilterState) -> Array:
     best = state._best()
-    verdict = first_fault((~in_lock(best.lowest), Status.LOST_LOCK))
+    has_twin = None
     if best.tally is not None:
 
         def judge(tally: Tally, local: Array, count: Array) -> Array:
             log_odds = slow_bonus(local, -count, 0 * count - 1)
-            return tally.verdict(state.order, count, log_odds)
+            return tally.has_twin(state.order, count, log_odds)
 
         records = (best.tally, state.local_coeffs, state.count.astype(float))
-        codes = jax.vmap(judge)(*regroup(records, state.count.ndim, (-1,)))
-        verdict = either(verdict, codes.reshape(verdict.shape))
-    return either(state.fault, verdict)
+        has_twin = jax.vmap(judge)(*regroup(records, state.count.ndim, (-1,)))
+        has_twin = has_twin.reshape(state.count.shape)
+    findings = Findings(has_lost_lock=~in_lock(best.lowest), has_twin=has_twin)
+    return either(state.fault, findings.code())
 
 
 def as_trace(state: FilterState, seen: Seen, n: Array) -> Trace:

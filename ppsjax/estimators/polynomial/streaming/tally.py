@@ -8,7 +8,6 @@ from jaxtyping import Array, Complex
 from ....engines.linalg import pad_to
 from ....engines.twins import periodic_twins, powers_of
 from ....models.numerics import abs2
-from ...status import Status, first_fault
 from ...verdict.competitors import FAINT_MARGIN, TWIN_RISK, has_competitor, has_twins
 from ...verdict.detection import detected
 
@@ -32,16 +31,14 @@ class Tally(NamedTuple):
         mass = jnp.broadcast_to(jnp.sum(weights, -1), power.shape)
         return Tally(jnp.roll(folded, first % PERIOD, axis=-1), mass, power)
 
-    def verdict(self, order: int, span: Array, log_odds: Array) -> Array:
-        """For one record: `LIKELY_TWIN` by the test of `competitors.likely_twin`, or `OK`."""
+    def has_twin(self, order: int, span: Array, log_odds: Array) -> Array:
+        """For one record, by the test of `competitors.likely_twin`."""
         if not has_twins(order):
-            return jnp.int32(Status.OK)
+            return jnp.array(False)
         powers = powers_of(self.folded.real, self.folded.imag, periodic_twins(order, PERIOD))
         explained = powers / self.mass
         variance = jnp.maximum(self.power - explained[0], 1e-12 * self.power) / self.mass
         gains = (explained[1:] - explained[0]) / variance
         log_ratio = self.mass * jnp.log1p(explained[0] / (variance * self.mass))
         faint = (log_odds == 0) & ~detected(log_ratio - FAINT_MARGIN, order, span)
-        return first_fault(
-            (has_competitor(gains - log_odds, TWIN_RISK) | faint, Status.LIKELY_TWIN)
-        )
+        return has_competitor(gains - log_odds, TWIN_RISK) | faint
