@@ -74,6 +74,8 @@ def sweep(
         start_jax()
         if rare and thresholds:
             raise ValueError("--rare and --thresholds are two different runs: choose one")
+        if rare and chunk is not None:
+            raise ValueError("--chunk does not go with --rare, whose populations have a fixed size")
         if (event or failures) and not rare:
             raise ValueError("--event and --failures go with --rare")
         given = {"trials": trials, "seed": seed, "float32": float32 or None}

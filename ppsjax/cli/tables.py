@@ -151,7 +151,9 @@ def print_results(results: Any) -> None:
         [*keys, "parameter", *labels], ([*at, *map(row.get, labels)] for at, row in cells.items())
     )
     if any(map(is_in_doubt, rows)):
-        print(f"? {IN_DOUBT}; ppsjax sweep --rare finds their rate")
+        signal = results.spec["signal"]
+        can_split = signal["name"] != "PhaseScans" and "amplitude_step_variance" not in signal
+        print(f"? {IN_DOUBT}" + "; ppsjax sweep --rare finds their rate" * can_split)
     if any(row.get("stopped") == "trials" for row in rows):
         print("* reached the most trials before the tolerance")
     if "detection_rate" in rows[0]:

@@ -211,12 +211,11 @@ def opened(
     """A ledger that holds the study's folder. Each series will want so many `trials`, if known."""
     if chunk is not None:
         require_integer("chunk", chunk, 1)
-    if out is not None:  # Before the wait for compiling.
-        study = store.as_begun(study, Path(out))
-    study.reread_code()
+    folder = None if out is None else Path(out)
+    study = store.begin(study, folder)  # A refusal comes before the wait for compiling.
     with contextlib.ExitStack() as stack:
         workers = stack.enter_context(workers_for(study, cluster))
-        ledger = Ledger(study, None if out is None else Path(out), workers, chunk)
+        ledger = Ledger(study, folder, workers, chunk)
         ledger.prepare(trials)
         if ledger.folder is not None:
             stack.enter_context(store.claim(ledger.folder, describe(study)))

@@ -62,11 +62,11 @@ class Results:
         methods have at each point."""
         if self.spec.get("plot"):
             return [row for row in self.rows if row["parameter"] in self.spec["plot"]]
-        groups: dict[tuple[Any, ...], dict[str, list[dict[str, Any]]]] = {}
+        points: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
         for row in self.rows:
-            point = tuple(row[key] for key in self.spec["grid"])
-            groups.setdefault(point, {}).setdefault(row["parameter"], []).append(row)
-        return [row for at in groups.values() for row in max(reversed(at.values()), key=len)]
+            points.setdefault(tuple(row[key] for key in self.spec["grid"]), []).append(row)
+        chosen = [(rows, commonest([row["parameter"] for row in rows])) for rows in points.values()]
+        return [row for rows, name in chosen for row in rows if row["parameter"] == name]
 
     def __repr__(self) -> str:
         columns = [*self.spec["grid"], "method", "parameter", "mse_over_crb", "outliers"]
@@ -146,6 +146,11 @@ class Results:
         save_figure(self.figure(), Path(folder) / "results")
 
 
+def commonest(parameters: list[str]) -> str:
+    """Of the parameters of every method in turn, the last that most of them have."""
+    return max(reversed(dict.fromkeys(parameters)), key=parameters.count)
+
+
 def save_figure(figure: "Figure", stem: Path) -> None:
     """Write it as PNG and as PDF."""
     from ..plot.style import rendered
@@ -199,6 +204,6 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     for row in rows:
         row["method"] = row["method"] if as_typed else from_cell(row["method"])
         row.setdefault("judged", row["trials"])
-        for status in MESSAGES:
-            row.setdefault(f"status_{status.lower()}", 0)
+        for name in (f"status_{status.lower()}" for status in MESSAGES):
+            row[name] = row.pop(name, 0)
     return Results(rows, spec)

@@ -1,8 +1,10 @@
 """`rare_events`: every curve of a study, side by side, and its rows."""
 
 import contextlib
+import functools
 import io
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +15,8 @@ from ...io.writing import Writer
 from ...models.checks import require_choice, require_integer
 from ...runtime.progress import Bar, progress_bar
 from .. import store
-from ..chunks import check, yardsticks
-from ..results import save_figure, save_table
+from ..chunks import Yardsticks, check, yardsticks
+from ..results import commonest, save_figure, save_table
 from ..spec import describe, load_study
 from ..statistics import as_columns
 from ..store import Series, lines_of
@@ -90,12 +92,11 @@ def rare_events(
             f"not {study.trials:,}: a million suit most studies"
         )
     folder = None if out is None else Path(out)
-    if folder is not None:
-        study = store.as_begun(study, folder)
-    study.reread_code()
+    study = store.begin(study, folder)
     firsts = lines_of(study)
+    yardsticks_along = functools.cache(functools.partial(_yardsticks_along, study))
     lines = {
-        first: _line(study, first, event == "wrong_ok", tolerance)
+        first: _line(study, first, event == "wrong_ok", tolerance, yardsticks_along)
         for first in dict.fromkeys(firsts.values())
     }
 
@@ -123,7 +124,9 @@ def rare_events(
     return list(rows.values())
 
 
-def _line(study: Study, first: Series, judges: bool, tolerance: float) -> _Line:
+def _line(
+    study: Study, first: Series, judges: bool, tolerance: float, yardsticks_along: Callable
+) -> _Line:
     """Raises if splitting cannot take the case, or the method refuses it."""
     point, label = study.points()[first.point], list(study.methods)[first.method]
     case = study.case(point, label)
@@ -145,19 +148,24 @@ def _line(study: Study, first: Series, judges: bool, tolerance: float) -> _Line:
     parameter = _plotted(study, case)
     place = case.scenario.parameters().index(parameter)
     wanted, bounds = {}, {}
-    for snr_db in study.grid["snr_db"]:
-        bound, guess = yardsticks(study.case(point | {"snr_db": snr_db}, label))
+    for snr_db, (bound, guess) in zip(study.grid["snr_db"], yardsticks_along(first.point)):
         wanted[float(snr_db)] = Wanted(judges, place, float(guess[place]))
         bounds[float(snr_db)] = float(bound[place])
     return _Line(first, case, judges, parameter, bounds, Curve(wanted, tolerance, study.trials))
 
 
+def _yardsticks_along(study: Study, first_point: int) -> list[Yardsticks]:
+    """At each SNR of a line. They serve every method."""
+    points = study.points()[first_point:][: len(study.grid["snr_db"])]
+    return [yardsticks(study.case(point, next(iter(study.methods)))) for point in points]
+
+
 def _plotted(study: Study, case: Case) -> str:
-    """The first that the study's `plot` names, or else the last that all its methods have."""
+    """The first that the study's `plot` names, or else that of its `Results.headline`."""
     methods = study.methods.values()
-    reported = [case.scenario.reported(method, methods, study.plot) for method in methods]
-    common = [name for name in reported[0][::-1] if all(name in names for names in reported)]
-    return next(name for name in [*study.plot, *common] if name in common)
+    names = [x for method in methods for x in case.scenario.reported(method, methods, study.plot)]
+    planned = [name for name in study.plot if names.count(name) == len(methods)]
+    return planned[0] if planned else commonest(names)
 
 
 def _run(study: Study, lines: list[_Line], archive: Archive, bar: Bar) -> None:

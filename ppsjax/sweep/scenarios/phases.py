@@ -116,11 +116,12 @@ class PhaseScans(AbstractScenario):
         return Draw(_Scan(phase, level, wave, jax.random.key_data(error)), w)
 
     def noiseless(self, signal: Any, amplitude: Array, noise: AbstractNoise) -> Trial:
-        told = None if self.amplitude == "unknown" else amplitude * signal.level
+        level = amplitude * signal.level
+        told = None if self.amplitude == "unknown" else level
         if self.amplitude in ("in-phase", "quadrature"):
             across = self.amplitude_error if self.amplitude == "quadrature" else None
             key = as_key(signal.error_seed)
-            told = scans.perturb_amplitude(key, told, self.amplitude_error, across)
+            told = scans.perturb_amplitude(key, level, self.amplitude_error, across)
         return Trial(scaled(amplitude, signal.wave), (signal.phase, amplitude), told)
 
     def plus(self, trial: Trial, noise: Array) -> Trial:
