@@ -7,7 +7,6 @@ import importlib.metadata
 import json
 import platform
 import re
-import sys
 import tomllib
 import warnings
 from collections import defaultdict
@@ -15,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 import tomli_w
 
@@ -94,12 +94,14 @@ def require_same(folder: Path, spec: dict[str, Any]) -> None:
         )
 
 
-def as_begun(study: Study, folder: Path) -> Study:
-    """The study, with the folder's `shortcuts` unless it states its own. Raises unless the folder
-    is new, or holds this study."""
-    if study.shortcuts is None and (folder / "study.toml").exists():
-        study = dataclasses.replace(study, shortcuts=read_spec(folder).get("shortcuts"))
-    require_same(folder, describe(study))
+def begin(study: Study, folder: Path | None) -> Study:
+    """The study for a new run: with the user's code as it now is, and with the folder's `shortcuts`
+    unless it states its own. Raises unless the folder is new, or holds this study."""
+    if folder is not None:
+        if study.shortcuts is None and (folder / "study.toml").exists():
+            study = dataclasses.replace(study, shortcuts=read_spec(folder).get("shortcuts"))
+        require_same(folder, describe(study))
+    study.reread_code()
     return study
 
 
@@ -160,29 +162,18 @@ def _is_by_hand(path: Path) -> bool:
     return text != tomli_w.dumps(tomllib.loads(text))
 
 
-def _lock(descriptor: int) -> None:
-    """The system drops the lock when the process ends, however it ends."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
 @contextlib.contextmanager
 def claim(folder: Path, spec: dict[str, Any]) -> Iterator[None]:
-    """Hold the folder for this study, or refuse and leave it untouched."""
+    """Hold the folder for this study, or refuse and leave it untouched. The system drops the lock
+    when the process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("a") as lock:
-        try:
-            _lock(lock.fileno())
-        except (BlockingIOError, PermissionError):
-            raise StudyError(
-                f"{folder} is in use by another run: wait for it, or choose another folder"
-            ) from None
+    try:
+        held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise StudyError(
+            f"{folder} is in use by another run: wait for it, or choose another folder"
+        ) from None
+    with held:
         require_same(folder, spec)
         yield
 
