@@ -13,9 +13,11 @@ from ppsjax.sweep.rare.ladder import Climb, Climber
 from ppsjax.sweep.rare.walker import Walker
 
 from .common import in_fresh_process, report, seconds
+from .own_models import Hyperbolic
 
 TONE = pps.Chirps(1, 64, "anywhere")
 ANYWHERE, SMALL = pps.Chirps(3, 199, "anywhere"), pps.load_study("lsu-ekf-figure-2").signal
+RANGES = {"first": (0.28, 0.32), "last": (0.09, 0.11)}
 RATES = (1e-3, 1e-6, 1e-9)
 
 
@@ -173,9 +175,10 @@ def thresholds(seed):
             "PUKF",
             cosine,
             pps.PUKF(),
-            np.arange(-17, -7, 1.5),
+            np.arange(-17, -4, 1.5),
             {"noise": MIXTURE, "noise_known": True},
         ),
+        ("fit_model", pps.CustomSignals(Hyperbolic(), 256, RANGES), None, range(-11, -3), {}),
         (
             "ArrayEKF",
             pps.ArrayChirps(ARRAY_CHIRP, 40.0, 10, 256, 250.0),

@@ -119,5 +119,5 @@ def test_a_far_twin_leaves_lines_even_among_impulses():
 @pytest.mark.parametrize("candidates", [6, 33, 128, 600])
 def test_the_cheapest_are_those_of_a_sort(candidates):
     costs = np.random.default_rng(0).permutation(candidates).astype(np.float32) - candidates // 3
-    kept = cheapest(costs, candidates // 2)
+    kept = own_settings(cheapest)(costs, candidates // 2)
     np.testing.assert_array_equal(kept, np.argsort(costs)[: candidates // 2])

@@ -44,7 +44,8 @@ def test_the_rows_are_those_of_judging_every_trial(monkeypatch):
     for _, row in rows.iterrows():
         case = LOOP.case({"snr_db": row.snr_db}, "PLL")
         trials = case.trials(np.arange(LOOP.trials))
-        errors = np.angle(np.exp(1j * ((track := case.run(trials)).phase - trials.truth[0])))
+        track = case.run(trials)
+        errors = np.angle(np.exp(1j * np.asarray(track.phase - trials.truth[0])))
         is_outlier, is_ok = np.mean(errors**2, axis=1) > (np.pi / 4) ** 2, np.asarray(track.ok)
         assert row.mse == pytest.approx(np.mean(errors**2))
         assert (row.outliers, row.wrong_ok) == (is_outlier.sum(), np.sum(is_outlier & is_ok))
