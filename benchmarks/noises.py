@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.signal import butter, lfilter
 
 import ppsjax as pps
 
@@ -63,4 +64,20 @@ def slight_faults(seed):
     report("clean records that the best test must widen, to catch 96% at 0.3 cycles", needed)
 
 
-GROUPS = {"noises": noises, "slight-faults": slight_faults}
+def colours_in_ranges(seed):
+    """A search within ranges does not whiten, and must still keep its false-alarm rate."""
+    rng, ranges = np.random.default_rng(seed), [(0.05, 0.4), (-1e-4, 1e-4)]
+    filters = {
+        "8 bins wide": ([1], [1, -0.9 * np.exp(0.4j * np.pi)]),
+        "2.5 bins wide": ([1], [1, -0.97 * np.exp(0.4j * np.pi)]),
+        "two bands of 26 bins with steep sides": butter(4, [0.3, 0.5], "band"),
+    }
+    for name, (zeros, poles) in filters.items():
+        white = rng.normal(size=(2, 4000, 600, 2)).view(complex)[..., 0]
+        noise = lfilter(zeros, poles, white[0])[:, -256:]
+        noise = noise / noise.std() + 0.02 * white[1, :, :256]
+        for kind, w in (("complex", noise), ("real", noise.real)):
+            report(f"{name}, {kind}: ok", np.mean(pps.estimate(w, 2, ranges=ranges).ok), high=3e-3)
+
+
+GROUPS = {"colours-in-ranges": colours_in_ranges, "noises": noises, "slight-faults": slight_faults}

@@ -247,7 +247,8 @@ def test_a_fit_of_a_law_that_jumps_is_right_on_its_extent():
     rng, n = np.random.default_rng(0), np.arange(512)
     laws = 0.05 + 4e-4 * n + 0.1 * (n > rng.integers(150, 360, (20, 1)))
     fit = jax.device_get(pps.estimate(along(rng, laws) + hiss(rng, laws.shape, 0.1), 2))
-    inside = (n >= fit.extent[:, :1] + 3) & (n < fit.extent[:, 1:] - 3)
+    inside = (n >= fit.extent[:, :1]) & (n < fit.extent[:, 1:])
     errors = fit.coeffs[:, 1:2] + 2 * fit.coeffs[:, 2:] * n - laws
     assert np.mean(fit.ok) > 0.8 and not fit.alone.any()
-    assert np.max(abs(errors * inside)[np.asarray(fit.ok)]) < 1e-3
+    astray = np.sum(inside & (abs(errors) > 1e-3), axis=1)[np.asarray(fit.ok)]
+    assert np.median(astray) <= 2 and astray.max() <= 5  # By then the laws are half a cycle apart.

@@ -44,7 +44,7 @@ class Event:
     frequency_hz: np.ndarray = field(repr=False)
     """The fundamental's frequency at each of its samples."""
     snr_db: float
-    """Of its strongest harmonic, against the noise in the whole band."""
+    """Of its strongest harmonic, against noise that fills the band at the level beside it."""
     harmonics: int
     """How many harmonics were found: 1 for a lone chirp."""
     order: int

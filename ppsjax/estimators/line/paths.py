@@ -105,4 +105,4 @@ def three_paths(cells: Cells, on_anchor: Array, home: Array) -> Path:
 
     first = jnp.where(on_anchor, scores - is_a_valley * _VALLEY_COST, _FORBIDDEN)
     far = jnp.full((len(scores), *half_bins.shape[1:]), jnp.inf)
-    return jax.lax.scan(next_path, (first, far), np.array([np.inf, _NEAR, _NEAR]))[1]
+    return jax.lax.scan(next_path, (first, far), jnp.array([np.inf, _NEAR, _NEAR]))[1]

@@ -102,7 +102,7 @@ def colour_under(template: Array, y: Array, error: Array, weights: Array) -> Col
     earned = jnp.cumsum(jnp.append(0, gains[0].at[0].add(-_COLOUR_LOG_ODDS)))
     is_used = np.arange(_COLOUR_LAGS) < jnp.argmax(earned)
     samples = jnp.count_nonzero(weights) * (1 if jnp.iscomplexobj(y) else 0.5)
-    with_fit, without = total(is_used * gains) - samples * jnp.log(total(abs2(both)) + 1e-30)
+    with_fit, without = total(gains * is_used) - samples * jnp.log(total(abs2(both)) + 1e-30)
 
     reflections = jnp.where(is_used, reflections[0], 0)
     predictor = jnp.append(1, -Lattice(reflections, jnp.ones(())).coefficients())
