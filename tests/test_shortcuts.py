@@ -66,6 +66,7 @@ def test_detections_and_a_study_without_shortcuts_count_every_status():
 def test_an_accelerator_works_out_the_same_sums():
     rng = np.random.default_rng(0)
     errors = rng.normal(size=(50, 2)).astype(np.float32)
+    errors[-1] = np.inf  # Past the span.
     score = Score(errors, errors**2, rng.random(50) < 0.3, rng.integers(5, size=50))
     span = sums.Span(start=100, stop=140, sampled=120)
     with ROOM(2**30):

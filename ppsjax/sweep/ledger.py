@@ -125,11 +125,10 @@ class Ledger:
         for jobs in self.stored.values():
             loaded = ((job, store.load_chunk(folder, job)) for job in jobs)
             witnesses.update(itertools.islice(((job, sums) for job, sums in loaded if sums), 1))
+        tolerance = REPEATABLE[self.study.float32]
         tasks = (self._task([job], self._size(job.series, 0)) for job in witnesses)
         for (job,), (sums,) in self.workers.results(_computed, tasks):
-            if not agree(
-                witnesses[job], sums, job.stop - job.start, REPEATABLE[self.study.float32]
-            ):
+            if not agree(witnesses[job], sums, job.stop - job.start, tolerance):
                 return job.series
         return None
 

@@ -41,7 +41,10 @@ def _summed(score: Score, span: Array | np.ndarray) -> Sums:
     is_wanted = number < stop
     is_outlier = is_wanted & score.outlier
     is_sampled = is_wanted & ~score.outlier & (number < sampled)
-    errors, squares = (x.astype(float).T * is_wanted for x in (score.errors, score.squares))
+    where = number.__array_namespace__().where  # NumPy's or JAX's.
+    errors, squares = (
+        where(is_wanted, x.T.astype(float), 0) for x in (score.errors, score.squares)
+    )
 
     def statuses(is_counted: Array) -> Array:
         return ((score.status == np.arange(len(MESSAGES))[:, None]) & is_counted).sum(-1)
@@ -50,7 +53,7 @@ def _summed(score: Score, span: Array | np.ndarray) -> Sums:
         "errors": errors.sum(-1),
         "squares": squares.sum(-1),
         "fourths": (squares**2).sum(-1),
-        "inlier_squares": (squares * ~is_outlier).sum(-1),
+        "inlier_squares": where(is_outlier, 0, squares).sum(-1),
         "worst_square": squares.max(-1),
         "worst_trial": start + squares.argmax(-1),
         "outliers": is_outlier.sum(),
