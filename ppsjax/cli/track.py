@@ -40,7 +40,7 @@ def track(
     ],
     step_variance: Annotated[float, option("Variance of the phase's step, in rad² (0.1).")] = 0.1,
     method: Annotated[
-        str, option("smoother (the default), Viterbi or PLL.", metavar="NAME")
+        str, option("smoother (the default), joint, Viterbi or PLL.", metavar="NAME")
     ] = "smoother",
     levels: Annotated[int | None, option("Levels of the trellis.")] = None,
     lag: Annotated[int | None, option("Viterbi's decision depth.")] = None,
