@@ -29,10 +29,10 @@ class _Children(NamedTuple):
 def cheapest(costs: Float[Array, " candidates"], count: int) -> Int[Array, " count"]:
     """The indices of the `count` least costs, in order.
 
-    Up to some hundreds of candidates, comparing all pairs vectorises on any device, and is several
-    times as fast as `top_k`.
+    On a CPU, comparing all pairs of up to some hundreds is several times as fast as `top_k`. On an
+    accelerator it would only take more kernels.
     """
-    if len(costs) > _COMPARED_IN_PAIRS or len(costs) % 2:
+    if len(costs) > _COMPARED_IN_PAIRS or len(costs) % 2 or room():
         return jax.lax.top_k(-costs, count)[1]
     keys, low = _keys(costs)
     keys = jax.lax.div(keys, keys & 1 | 1)  # By one, which keeps them as `stored` does.

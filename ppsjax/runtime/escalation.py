@@ -78,7 +78,15 @@ def escalate(
                 result = jax.tree.map(store, progress.result, new)
                 return _Progress(progress.stage, result, store(progress.pending, ~settled))
 
-            progress = jax.lax.fori_loop(0, (count + width - 1) // width, one_group, progress)
+            def all_at_once(_: Array, progress: _Progress) -> _Progress:
+                new, settled = attempt(progress.stage, data, progress.result)
+                result = choose(due, new, progress.result)
+                return _Progress(progress.stage, result, progress.pending & ~(due & settled))
+
+            groups = (count + width - 1) // width
+            progress = jax.lax.fori_loop(
+                0, groups, one_group if width < size else all_at_once, progress
+            )
             return progress._replace(stage=progress.stage + 1)
 
         def unfinished(progress: _Progress) -> Array:
