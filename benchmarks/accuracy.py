@@ -19,7 +19,7 @@ def name_of(method):
 
 def top(what, signal, method, snr, seed, ratio, outliers, trials=2000):
     """The top coefficient's MSE/CRB, outliers apart, and the count of outliers."""
-    row = study_rows(signal, method, [snr], trials, seed)[-1]
+    row = study_rows(signal, method, [snr], trials, seed, shortcuts=True)[-1]
     what = f"{name_of(method)}{what}, order {signal.order}, {snr} dB"
     report(f"{what}: MSE/CRB", (row["inlier_mse"] or np.nan) / row["crb"], high=ratio)
     report(f"{what}: outliers in {trials}", row["outliers"], high=outliers)
@@ -72,7 +72,9 @@ def classical(seed):
         snrs = sorted({*range(threshold - 3, threshold + 3), *published})
         # The paper's small coefficients sweep past half the sample rate, which QML cannot follow.
         signal = pps.Chirps(order, N, "in-band" if isinstance(method, pps.QML) else SMALL)
-        study = pps.Study(signal, {"": method}, {"snr_db": snrs}, trials=2000, seed=seed)
+        study = pps.Study(
+            signal, {"": method}, {"snr_db": snrs}, trials=2000, seed=seed, shortcuts=False
+        )
         results, what = pps.run_study(study, progress=False), f"{name_of(method)}, order {order}"
         found = results.thresholds()[0]["threshold_db"]
         report(f"{what}: threshold, dB", np.inf if found is None else found, high=threshold + 1)

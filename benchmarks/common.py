@@ -36,7 +36,9 @@ def recordings_folder():
     return folder and Path(folder)
 
 
-def study_rows(signal, method, snrs, trials, seed, **options):
+def study_rows(signal, method, snrs, trials, seed, shortcuts=False, **options):
+    """Without shortcuts, the worst of a row of SNRs is the worst of independent figures."""
+    options["shortcuts"] = shortcuts
     study = pps.Study(signal, {"": method}, {"snr_db": snrs}, trials=trials, seed=seed, **options)
     return pps.run_study(study, progress=False).rows
 

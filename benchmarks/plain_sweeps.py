@@ -49,7 +49,7 @@ def viterbi(seed):
 
     def ours():
         scans, method = pps.PhaseScans(100, fading=True), pps.Viterbi(15, 0.1)
-        rows = study_rows(scans, method, snrs, TRIALS, seed, noise_known=True)
+        rows = study_rows(scans, method, snrs, TRIALS, seed, shortcuts=True, noise_known=True)
         return np.array([row["mse"] for row in rows])
 
     race("Viterbi", ours, plainly(squared_errors, snrs, seed))
@@ -66,7 +66,9 @@ def ekf(seed):
         return (run(jnp.stack([y.real, y.imag], axis=-1))[:, 3] - CUBIC[3]) ** 2
 
     def ours():
-        rows = study_rows(pps.Chirps(3, 199, CUBIC), pps.LSUEKF(), snrs, TRIALS, seed)
+        rows = study_rows(
+            pps.Chirps(3, 199, CUBIC), pps.LSUEKF(), snrs, TRIALS, seed, shortcuts=True
+        )
         return np.array([row["mse"] for row in rows if row["parameter"] == "u3"])
 
     race("LSUEKF", ours, plainly(squared_errors, snrs, seed))

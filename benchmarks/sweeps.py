@@ -87,7 +87,9 @@ TONE = pps.Study(pps.Chirps(1, 64, "anywhere"), {"ML": None}, {"snr_db": [-15, 1
 
 
 def top_rows(study, **changes):
-    return pps.run_study(dataclasses.replace(study, **changes), progress=False).headline()
+    """Each SNR has trials of its own, so the intervals are tested independently."""
+    study = dataclasses.replace(study, shortcuts=False, **changes)
+    return pps.run_study(study, progress=False).headline()
 
 
 def tolerance(seed):

@@ -53,7 +53,7 @@ def margins(seed):
 def curves_of(name, seed):
     """A bundled study's MSE against the SNR, by method and by the settings of its signal."""
     found = {}
-    for row in pps.run_study(pps.load_study(name, seed=seed), progress=False).rows:
+    for row in pps.run_study(pps.load_study(name, seed=seed, shortcuts=False), progress=False).rows:
         key = (row["method"], *(row[column] for column in row if column.startswith("signal.")))
         found.setdefault(key, {})[row["snr_db"]] = row["mse"]
     return found
