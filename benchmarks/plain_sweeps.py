@@ -56,13 +56,14 @@ def viterbi(seed):
 
 
 def ekf(seed):
-    """A cubic phase. dynamax cannot search, so it starts near the truth, and is told the amplitude
+    """A cubic phase. dynamax cannot search, so it starts at the truth, and is told the amplitude
     and the noise. Ours is told nothing."""
     snrs, wave = [10, 15, 20], np.exp(1j * TAU * np.polyval(CUBIC[::-1], np.arange(199)))
+    variances = (10 * DEVIATIONS) ** 2  # So wide that its start does not lower its error.
 
     def squared_errors(key, amplitude):
         y = wave + jax.random.normal(key, (CHUNK, 199), complex) / amplitude
-        run = dynamax_filter(CUBIC, DEVIATIONS**2, pascal(4), i_and_q, 0.5 / amplitude**2)
+        run = dynamax_filter(CUBIC, variances, pascal(4), i_and_q, 0.5 / amplitude**2)
         return (run(jnp.stack([y.real, y.imag], axis=-1))[:, 3] - CUBIC[3]) ** 2
 
     def ours():
