@@ -100,7 +100,7 @@ def lsu_ekf_true():
 def save_small(source, target):
     picture = Image.open(source).convert("RGB")
     picture.thumbnail((1500, 1500), Image.Resampling.LANCZOS)
-    picture.quantize(128).save(target, optimize=True)
+    picture.quantize(256, Image.Quantize.FASTOCTREE).save(target, optimize=True)
 
 
 if __name__ == "__main__":
