@@ -13,6 +13,8 @@ from .ladder import Climb, Climber, Ladder
 from .population import SIZE, trials_of
 from .walker import Walker
 
+_MOVES_FOR_AN_OK = 256  # If few outliers are ok, a population holds one only now and then.
+
 
 class Count(NamedTuple):
     """Plain trials, in steps of one population each."""
@@ -87,6 +89,10 @@ def failures_of(task: Task, snr_db: float, most: int) -> Trial:
         else:
             walker = Climber(case, judges, job)
             walker.climb(snr_db)
+            for _ in range(_MOVES_FOR_AN_OK if judges else 0):
+                if walker.held.is_ok.any():
+                    break
+                walker.move(snr_db)
             _, firsts = np.unique(np.asarray(walker.population.noise), axis=0, return_index=True)
             places = np.sort(firsts[walker.held.is_ok[firsts] | (not judges)])
         trials = trials_of(case.without_method(), walker.population, np.array(snr_db, float))
